@@ -1,24 +1,132 @@
-"""A strategy that no recipe builds. It is kept because solvers pickled by version 0.1 name it."""
+"""A quick pass for every signal, and a careful one for those that need it."""
 
+import dataclasses
+import math
 from collections.abc import Callable
+from typing import Any
 
+import torch
+from torch import Tensor
+
+from torchcs.base.checks import check_count
+from torchcs.base.numerics import as_real, eps, nonzero, norm, peak
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
-from torchcs.core.result import Result, put_rows, total_iterations, with_info
+from torchcs.core.registry import Solve
+from torchcs.core.result import Result, Status, put_rows, take_rows, total_iterations, with_info
+from torchcs.core.standard_form import Centred, centred_for
+from torchcs.strategies.grid import Score
+from torchcs.strategies.scores import misfit
+
+Verdict = Callable[[Batch, Tensor], Tensor]
+
+_MARGIN = 2.0  # over luck, since a wrong support also explains the true entries that it does hold
+_SLACK = 1.0  # in standard deviations, which white noise exceeds less than once in a hundred times
 
 
 class Fallback(BaseSolver):
-    """Run ``quick`` if it ``suits`` the batch, then ``sure`` on the signals that have not converged."""
+    """Run ``quick``, and then ``sure`` on the signals that have not converged or that fail the verdict.
 
-    def __init__(self, quick: BaseSolver, sure: BaseSolver, suits: Callable[[Batch], bool]) -> None:
+    Both start from the user's ``x0``, and a history shows one run after the other. ``info`` has the keys of ``quick``.
+    Where the solver has free columns, the verdict and the score see the problem less the fit of those columns.
+
+    Args:
+        quick: Answers most signals. Build it with `shortened`.
+        sure: Answers the others.
+        suits: Whether ``quick`` is worth trying. It may look at the operator and at what was given, but not at y.
+        verdict: From the batch and the quick x to ``(batch,)``, true where x can stand, as in `convincing`. A module
+            that holds a `PerSignal` can read options such as ``noise_std`` with ``batch.given``.
+        score: From A, y and x to ``(batch,)``. A converged quick answer stands after all if it scores lower.
+        max_iter: The limit for both runs together. A recipe passes the user's.
+    """
+
+    verdict: Verdict | None
+    score: Score | None
+    max_iter: int | None
+
+    def __init__(
+        self,
+        quick: BaseSolver,
+        sure: BaseSolver,
+        suits: Callable[[Batch], bool] | None = None,
+        *,
+        verdict: Verdict | None = None,
+        score: Score | None = None,
+        max_iter: int | None = None,
+    ) -> None:
         super().__init__()
         self.quick, self.sure, self.suits = quick, sure, suits
+        self.verdict, self.score, self.max_iter = verdict, score, max_iter
 
     def solve(self, batch: Batch) -> Result:
-        tried = self.suits(batch)
-        result = (self.quick if tried else self.sure).run(batch)
-        spent, rows = total_iterations(result), (~result.converged).nonzero()[:, 0]
-        if tried and len(rows):
-            second = self.sure.run(batch.select(rows))
-            result, spent = put_rows(result, rows, second), spent.index_add(0, rows, total_iterations(second))
+        if self.suits is not None and not self.suits(batch):
+            result = self.sure.run(batch)
+            return with_info(result, total_iterations=total_iterations(result))
+        result = self.quick.run(batch)
+        spent, doubted = total_iterations(result), ~result.converged
+        with torch.no_grad():
+            centred = centred_for(self.quick, batch)
+            if self.verdict is not None:
+                doubted = doubted | ~self.verdict(centred.batch, centred.shifted(result.x))
+        if self.max_iter is not None or batch.allowance is not None:
+            left = batch.iterations_left(self.max_iter or torch.iinfo(torch.int32).max, spent)
+            batch, doubted = batch.replace(allowance=left), doubted & (left > 0)
+        if len(rows := doubted.nonzero()[:, 0]):
+            first, second = take_rows(result, rows), self.sure.run(batch.select(rows))
+            spent = spent.index_add(0, rows, total_iterations(second))
+            second = dataclasses.replace(second, info=first.info | second.info)
+            wins = self._improves(second, first, centred.select(rows)).nonzero()[:, 0]
+            result = put_rows(result, rows[wins], take_rows(second, wins))
         return with_info(result, total_iterations=spent)
+
+    @torch.no_grad()
+    def _improves(self, second: Result, first: Result, centred: Centred) -> Tensor:
+        if self.score is None:
+            return ~first.converged | second.converged
+        new, old = (self.score(centred.batch.A, centred.batch.y, centred.shifted(run.x)) for run in (second, first))
+        return ~first.converged | ((new <= old) & (second.status != Status.DIVERGED))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name in ("verdict", "score", "max_iter"):
+            if not hasattr(self, name):  # pickled by version 0.1
+                setattr(self, name, None)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """A state from before the method had a quick pass is that of ``sure``."""
+        stored = [key.removeprefix(prefix) for key in state if key.startswith(prefix)]
+        if stored and not any(key.startswith(("quick.", "sure.")) for key in stored):
+            own = self.state_dict(prefix=prefix)
+            state.update(own | {f"{prefix}sure.{key}": state.pop(prefix + key) for key in stored})
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def shortened(solve: Solve, max_iter: int) -> Solve:
+    """Makes the solvers of a quick pass, which follow the user's options but stop within ``max_iter`` iterations."""
+    limit = max_iter if solve.max_iter is None else min(max_iter, check_count("max_iter", solve.max_iter))
+    return dataclasses.replace(solve, max_iter=limit)
+
+
+def convincing(batch: Batch, x: Tensor) -> Tensor:
+    """The verdict for white noise of an unknown level."""
+    return beyond_luck(batch, x) & leaves_only_noise(batch, x)
+
+
+def beyond_luck(batch: Batch, x: Tensor) -> Tensor:
+    """Whether the residual is far smaller than a search among all supports of this size would leave by luck.
+
+    The best of the C(n, k) supports lowers (m − k)·ln ‖y − Ax‖ by about ln C(n, k) even if y is noise.
+    """
+    m, n = batch.A.shape
+    k = as_real(torch.count_nonzero(x, -1), x)
+    luck = math.lgamma(n + 1) - (k + 1).lgamma() - (n - k + 1).lgamma()
+    explained = (2 if x.is_complex() else 1) * (k - m) * misfit(batch.A, batch.y, x).log()
+    return (explained > _MARGIN * luck) & (2 * k <= m)
+
+
+def leaves_only_noise(batch: Batch, x: Tensor) -> Tensor:
+    """Whether no column correlates with the residual much more than the best of n does with white noise."""
+    A, (m, n), r = batch.A, batch.A.shape, batch.y - batch.A(x)
+    correlation = peak(A.adjoint(r) / nonzero(A.column_norms()))
+    likely = norm(r) * (math.sqrt(2 * math.log(n)) + _SLACK) / math.sqrt(m)
+    return (correlation <= likely.maximum(eps(r) ** 0.5 / 10 * norm(batch.y)))[:, 0]
