@@ -74,15 +74,36 @@ def kernel(function: Callable[..., Any] | None = None, uses: Sequence[ModuleType
         compiled.enable_caching()
         index = compiled._cache._cache_file
         index._source_stamp = index._source_stamp, [zlib.crc32(inspect.getsource(module).encode()) for module in uses]
-        # A full disk shows only when the code is saved.
-        compiled._cache.save_overload = _ignoring_os_errors(compiled._cache.save_overload)
+        _add_checksums(index)
+        for name in ("load_overload", "save_overload"):
+            setattr(compiled._cache, name, _or_without_cache(getattr(compiled._cache, name), index.flush))
     return compiled
 
 
-def _ignoring_os_errors(function: Callable[..., None]) -> Callable[..., None]:
-    def attempt(*arguments: Any) -> None:
-        with contextlib.suppress(OSError):
-            function(*arguments)
+def _add_checksums(index: Any) -> None:
+    """Damaged machine code can unpickle, and then crash the process. Pickle ignores the bytes that follow its own."""
+    dump, load = index._dump, index._load_data
+
+    def signed(data: bytes) -> bytes:
+        return data + zlib.crc32(data).to_bytes(4)
+
+    def load_if_whole(name: str) -> Any:
+        data = Path(index._data_path(name)).read_bytes()
+        return load(name) if data == signed(data[:-4]) else None
+
+    index._dump, index._load_data = lambda value: signed(dump(value)), load_if_whole
+
+
+def _or_without_cache(function: Callable[..., Any], empty_cache: Callable[[], None]) -> Callable[..., Any]:
+    """A damaged cache is emptied, so that the code is compiled and saved again. A full disk only loses the saving."""
+
+    def attempt(*arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except Exception:  # unpickling damaged bytes raises errors of every type
+            with contextlib.suppress(OSError):
+                empty_cache()
+            return None
 
     return attempt
 
