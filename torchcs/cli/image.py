@@ -1,6 +1,5 @@
 """``torchcs image``: measure a picture, and recover it from the measurements."""
 
-import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -49,7 +48,7 @@ def main(arguments: Sequence[str]) -> None:
     is_checkpoint = name not in (*PICTURE_METHODS, *methods()) and (Path(name).suffix or Path(name).exists())
     method, name = (load_network(name).to(device), Path(name).name) if is_checkpoint else (name, name)
     start = time.perf_counter()
-    recovered = imaging.recover(measurements, method, progress=sys.stderr.isatty(), **options).cpu()
+    recovered = imaging.recover(measurements, method, progress=True, **options).cpu()
     seconds = time.perf_counter() - start
 
     # A floating-point picture has no white, so its own range stands in.

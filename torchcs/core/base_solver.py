@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from torchcs.base.autodiff import is_mapped, under_transform
 from torchcs.base.numerics import full_precision
 from torchcs.base.parameters import Bounded
+from torchcs.base.progress import progress_bar
 from torchcs.core.batch import Batch
 from torchcs.core.functional import as_one_operation, tensors_of
 from torchcs.core.inputs import modules_in, prepare
@@ -84,7 +84,7 @@ class BaseSolver(nn.Module, ABC):
         with torch.set_grad_enabled(torch.is_grad_enabled() and differentiable):
             given, invalid = prepare(modules, A, y, x0, self.check_finite, observed)
             batch = in_safe_precision(given)
-            shown = tqdm(total=len(batch), unit="signal", miniters=0) if progress else contextlib.nullcontext()
+            shown = progress_bar(total=len(batch), unit="signal", miniters=0) if progress else contextlib.nullcontext()
             with shown as bar, full_precision(y.device):
                 observer = Observer(batch.shape, callback, history, bar)
                 batch = batch.replace(A=batch.A if torch.is_grad_enabled() else batch.A.detach(), observer=observer)

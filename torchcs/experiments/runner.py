@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import scipy
 import torch
-from tqdm import tqdm
 
 from torchcs.api import make_solver
+from torchcs.base.progress import progress_bar
 from torchcs.base.version import __version__
 from torchcs.experiments import processes
 from torchcs.experiments.comparison import Comparison
@@ -106,7 +106,9 @@ def _run(jobs: list[Job], store: Path | None, resume: bool, progress: bool) -> l
     finished: dict[int, Record] = {}
     by_key: dict[str | None, Record] = {}
     hidden = not progress or processes.rank() > 0
-    with tqdm(own, total=len(done) + len(own), initial=len(done), unit="run", smoothing=0, disable=hidden) as bar:
+    with progress_bar(
+        own, total=len(done) + len(own), initial=len(done), unit="run", smoothing=0, disable=hidden
+    ) as bar:
         for index in bar:
             job, path = jobs[index], paths[index]
             bar.set_postfix_str(heading(job.loaded.method.label, describe(job.point)))

@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from torchcs.algorithms.pictures.planes import PictureLayer, Sides, for_pictures
 from torchcs.algorithms.pictures.tiles import in_tiles
 from torchcs.base.memory import check_memory
 from torchcs.base.numerics import Scalar
+from torchcs.base.progress import progress_bar
 from torchcs.core.unrolled import Unrolled
 from torchcs.imaging.blocks import Blocks
 from torchcs.imaging.sensors import Sensor
@@ -90,7 +90,7 @@ def _in_tiles_of_blocks(
     """Blocks are measured apart, so a tile of them is a problem of its own."""
     rows, columns = ((sensor.padded[i] - sensor.block[i]) // sensor.step[i] + 1 for i in (0, 1))
     grid = y.unflatten(1, (rows, columns)).movedim(3, 1)
-    with tqdm(disable=not progress, leave=False, unit="tile") as bar:
+    with progress_bar(disable=not progress, leave=False, unit="tile") as bar:
 
         def recovered_tile(part: Tensor) -> list[Tensor]:
             picture = recovered(_tile(sensor, part.shape[2:]), part.flatten(2).mT)

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm import trange
 
 from torchcs.algorithms.pictures.learned_layer import DEPTH
 from torchcs.algorithms.pictures.planes import is_picture_network
@@ -16,6 +15,7 @@ from torchcs.api import make_solver, make_unrolled, methods
 from torchcs.base.checks import check_count, unknown_name
 from torchcs.base.memory import check_memory
 from torchcs.base.numerics import full_precision
+from torchcs.base.progress import progress_bar
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.registry import check_options
 from torchcs.imaging.measuring import Measurements
@@ -110,7 +110,7 @@ def _with_prior(method: str, sensor: Sensor, y: Tensor, noise_std: float, count:
     # The floor keeps a flat picture's rounding errors from passing for contrast.
     contrast = max(float(rough.std((-2, -1), correction=0).mean()), 1e-3 * float(rough.abs().max())) or 1.0
     problem = (sensor, channels / contrast, rough / contrast, noise_std / contrast)
-    steps = trange(count, disable=not progress, leave=False)
+    steps = progress_bar(range(count), disable=not progress, leave=False)
     if method == "tv":
         return contrast * total_variation(*problem, steps)
     return contrast * sparse_patches(*problem, steps, gain=gain or 1.0, grouped=method == "nonlocal")

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
-from tqdm import tqdm
 
 from torchcs.base.checks import check_count
+from torchcs.base.progress import progress_bar
 from torchcs.files import write_text
 from torchcs.files.tables import format_table
 
@@ -117,7 +117,7 @@ class Bar(ProgressBar):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         total = trainer.max_steps if trainer.max_steps > 0 else None
-        self._bar = tqdm(
+        self._bar = progress_bar(
             desc="training",
             total=total,
             initial=trainer.global_step,

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from torchcs.algorithms.learned.matrices import origin_of
 from torchcs.base.parameters import bounded_values
+from torchcs.base.progress import progress_bar
 from torchcs.core.result import Result, total_iterations
 from torchcs.core.unrolled import Unrolled
 from torchcs.files import write_text
@@ -106,7 +106,7 @@ def evaluate(
         moved = Examples(A, data.problem.measure(A, data.test.x, data.seed).y, data.test.x)
         scores.append(_score_network(f"{name}, new matrix", network, moved))
     runs = [(solver, depth) for solver in chosen for depth in (network.depth, None)]
-    for solver, depth in tqdm(runs, desc="baselines", disable=not (progress and runs), leave=False):
+    for solver, depth in progress_bar(runs, desc="baselines", disable=not (progress and runs), leave=False):
         try:
             scores.append(_score_solver(solver, chosen[solver], data, depth))
         except (TypeError, ValueError) as error:  # such as vamp with an operator that has no spectrum
