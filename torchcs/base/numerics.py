@@ -17,12 +17,13 @@ Scalar = float | Tensor
 _SHORT_ROW, _WORTH_SORTING = 1024, 4096
 
 _LIMITED_DEVICES = {"mps"}  # Apple's GPUs have no double precision, and few matrix decompositions
+_REAL = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 _NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
 def real_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype of the real part."""
-    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
+    return _REAL.get(dtype, dtype)
 
 
 def eps(like: Tensor) -> float:
@@ -56,7 +57,8 @@ def decomposed(decomposition: Callable[..., Any], matrix: Tensor, **options: Any
 def as_real(value: Scalar, like: Tensor) -> Tensor:
     """A number or a tensor as a real tensor with the precision and device of ``like``."""
     if isinstance(value, Tensor):
-        return value.to(like.device, real_dtype(like.dtype))
+        dtype = _REAL.get(like.dtype, like.dtype)
+        return value if value.dtype == dtype and value.device == like.device else value.to(like.device, dtype)
     return torch.full((), value, dtype=real_dtype(like.dtype), device=like.device)
 
 

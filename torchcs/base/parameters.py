@@ -1,13 +1,17 @@
 """Learnable numbers that cannot leave their valid range."""
 
+import contextlib
+import functools
 import math
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchcs.base.checks import check_number, unknown_name
+from torchcs.base.autodiff import under_transform
+from torchcs.base.checks import check_number, has_values, unknown_name
 from torchcs.base.numerics import Scalar, as_real
 
 Learn = bool | str | Iterable[str]
@@ -44,19 +48,29 @@ class Bounded(nn.Module):
 
     def forward(self, like: Tensor) -> Scalar:
         """The value: a plain number while fixed, or a tensor with the precision and device of ``like``."""
-        if self.raw is None:
-            return self.start
-        raw = as_real(self.raw, like)
-        if self.low == -math.inf:
-            return self.start + raw
-        above = (self.start - self.low) * raw.clamp(-_REACH, _REACH).exp()
-        if self.high == math.inf:
-            return (self.low + above).clamp(min=min(self.start, self.low + _MARGIN * abs(self.low)))
-        share = above / (above + (self.high - self.start))
-        return self.low + (self.high - self.low) * share.clamp(_MARGIN, 1 - _MARGIN)
+        return self.mapped(None, like)
 
-    if TYPE_CHECKING:
-        __call__ = forward
+    __call__ = forward  # every layer asks for several values, and a module's own call would cost more than the answer
+
+    def mapped(self, function: Callable[[Any], Any] | None, like: Tensor) -> Scalar:
+        """``function(value)``, for a function of one number that is finite between the bounds.
+
+        A network applies it once to the values of all its layers, so pass the same function each time.
+        """
+        place = None if torch.compiler.is_compiling() else _TOGETHER.get({}).get(self)
+        if place is not None:
+            return as_real(place[0].mapped(function)[place[1]], like)
+        raw = self.raw
+        value = self.start if raw is None else _within(as_real(raw, like), *self._terms(), self.low, self.high)
+        return value if function is None else function(value)
+
+    def _terms(self) -> tuple[float, float]:
+        """The numbers by which the start enters `_within`."""
+        if self.low == -math.inf:
+            return self.start, 0.0
+        if self.high == math.inf:
+            return self.start - self.low, min(self.start, self.low + _MARGIN * abs(self.low))
+        return self.start - self.low, self.high - self.start
 
     @property
     def value(self) -> float:
@@ -73,6 +87,65 @@ class Bounded(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.start:.4g}" + (", learned" if self.raw is not None else "")
+
+
+def _within(raw: Tensor, distance: Scalar, limit: Any, low: float, high: float) -> Tensor:
+    """The value at this offset, from the start's distance to ``low``, and the least value or the room to ``high``."""
+    if low == -math.inf:
+        return distance + raw
+    above = distance * raw.clamp(-_REACH, _REACH).exp()
+    if high == math.inf:
+        return (low + above).clamp(min=limit) if low else above
+    share = above / (above + limit)
+    return low + (high - low) * share.clamp(_MARGIN, 1 - _MARGIN)
+
+
+class _Vector:
+    """Learned values with the same bounds, which take as few operations as one of them."""
+
+    def __init__(self, parts: list[Bounded], like: Tensor) -> None:
+        raw = as_real(torch.stack([part._parameters["raw"] for part in parts]), like)  # type: ignore[misc]
+        constants = _constants if has_values(raw) and not under_transform() else _constants.__wrapped__
+        terms = constants(tuple(part._terms() for part in parts), raw.dtype, raw.device)
+        self.values = _within(raw, *terms, parts[0].low, parts[0].high)
+        self.entries: dict[Any, tuple[Tensor, ...]] = {None: self.values.unbind()}
+
+    def mapped(self, function: Callable[[Any], Any] | None) -> tuple[Tensor, ...]:
+        if function is not None and function not in self.entries:
+            with torch.set_grad_enabled(self.values.requires_grad):  # the first to ask may want no gradient
+                self.entries[function] = function(self.values).unbind()
+        return self.entries[function]
+
+
+@functools.lru_cache(maxsize=1024)
+def _constants(rows: tuple[tuple[float, float], ...], dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    """Kept from call to call, since a copy to a GPU would make the host wait."""
+    with torch.inference_mode(False):
+        return torch.tensor(rows, dtype=dtype, device=device).unbind(1)
+
+
+_TOGETHER: ContextVar[dict[Bounded, tuple[_Vector, int]]] = ContextVar("learned values")
+
+
+@contextlib.contextmanager
+def evaluated_together(modules: Iterable[nn.Module], like: Tensor) -> Iterator[None]:
+    """Work out the learned `Bounded` values among these modules at once, and keep them until the block ends."""
+    if torch.compiler.is_compiling():  # the compiler merges the small operations itself
+        yield
+        return
+    groups: dict[tuple[float, float, bool, bool], list[Bounded]] = {}
+    for part in modules:
+        if type(part) is Bounded and (raw := part._parameters.get("raw")) is not None:
+            groups.setdefault((part.low, part.high, raw.is_cpu, raw.requires_grad), []).append(part)
+    places = {}
+    for parts in groups.values():
+        vector = _Vector(parts, like)
+        places.update({part: (vector, index) for index, part in enumerate(parts)})
+    token = _TOGETHER.set(places)
+    try:
+        yield
+    finally:
+        _TOGETHER.reset(token)
 
 
 def bounded_values(module: nn.Module) -> list[tuple[str, Bounded]]:

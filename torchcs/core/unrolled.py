@@ -10,11 +10,12 @@ from torch.utils.checkpoint import checkpoint as recompute
 
 from torchcs.base.checks import check_count, check_flag, has_values
 from torchcs.base.numerics import full_precision
+from torchcs.base.parameters import evaluated_together
 from torchcs.core.batch import Batch
 from torchcs.core.inputs import modules_in, prepare
 from torchcs.core.layer import Layer
 from torchcs.core.restatement import restated, with_real_noise
-from torchcs.core.standard_form import standard_form
+from torchcs.core.standard_form import Centred, standard_form
 from torchcs.operators import Operator
 from torchcs.penalties import Shrinkage
 
@@ -93,33 +94,41 @@ class Unrolled(nn.Module):
         depth = self.depth if depth is None else check_count("depth", depth, most=DEEPEST)
         if depth > self.depth and not self.tied:
             raise ValueError(f"depth must be at most {self.depth}, the number of layers, but got {depth}.")
-        batch, _ = prepare(modules_in(self), A, y, x0, self.check_finite, observed)
+        modules = modules_in(self)
+        batch, _ = prepare(modules, A, y, x0, self.check_finite, observed)
         batch = batch if torch.is_grad_enabled() else batch.replace(A=batch.A.detach())
         with full_precision(y.device):
             restate = batch.real or batch.observed is not None
-            x = self._run_restated(batch, depth, history) if restate else self._run(batch, depth, history)
+            x = self._run_restated(batch, depth, history) if restate else self._run(batch, depth, history, modules)
         return x.reshape(*x.shape[:-2], *batch.shape, x.shape[-1])
 
     if TYPE_CHECKING:
         __call__ = forward
 
-    def _run(self, batch: Batch, depth: int, history: bool) -> Tensor:
+    def _run(self, batch: Batch, depth: int, history: bool, modules: list[nn.Module]) -> Tensor:
         layers: Sequence[Any] = list(self.layers)
-        layers, centred = standard_form([batch.bind(layers[0]), *map(batch.weighted, layers[1:])], batch)
+        if any(map(_has_weights, modules)):
+            layers, centred = standard_form([batch.bind(layers[0]), *map(batch.weighted, layers[1:])], batch)
+        else:
+            layers, centred = [batch.bind(layers[0]), *layers[1:]], Centred(batch)
         A, steps = centred.batch.A, [layers[0 if self.tied else index] for index in range(depth)]
-        state, estimates = steps[0].start(A, centred.batch.y, centred.batch.x0), []
-        for index, layer in enumerate(steps):
-            if self.checkpoint and torch.is_grad_enabled():
-                state = recompute(_precise_step, layer, state, A, use_reentrant=False)
-            else:
-                state = layer(state, A)
-            if history or index == depth - 1:
-                estimates.append(centred.restored(layer.estimate(state)))
+        recomputed = self.checkpoint and torch.is_grad_enabled()
+        if depth < len(layers):  # the layers that do not run get no gradient, not even a zero one
+            modules = modules_in(nn.ModuleList(steps))
+        with evaluated_together(() if recomputed else modules, batch.y):
+            state, estimates = steps[0].start(A, centred.batch.y, centred.batch.x0), []
+            for index, layer in enumerate(steps):
+                if recomputed:
+                    state = recompute(_precise_step, layer, state, A, batch.y, use_reentrant=False)
+                else:
+                    state = layer(state, A)
+                if history or index == depth - 1:
+                    estimates.append(centred.restored(layer.estimate(state)))
         return torch.stack(estimates) if history else estimates[0]
 
     def _run_restated(self, batch: Batch, depth: int, history: bool) -> Tensor:
         net = with_real_noise(self) if batch.real else self
-        solved = [(part.places, net._run(part.batch, depth, history)) for part in restated(batch)]
+        solved = [(part.places, net._run(part.batch, depth, history, modules_in(net))) for part in restated(batch)]
         places, parts = zip(*solved, strict=True)
         return parts[0] if places[0] is None else torch.cat(parts, -2)[..., torch.cat(places).argsort(), :]
 
@@ -147,9 +156,14 @@ class Unrolled(nn.Module):
         return f"depth={self.depth}, tied={self.tied}"
 
 
-def _precise_step(layer: Layer[Any], state: Any, A: Operator) -> Any:
+def _has_weights(module: nn.Module) -> bool:
+    """Whether it is a weighted penalty. Against an abstract class, ``isinstance`` takes several times as long."""
+    return Shrinkage in type(module).__mro__ and module.weights is not None
+
+
+def _precise_step(layer: Layer[Any], state: Any, A: Operator, like: Tensor) -> Any:
     """One step. The backward pass repeats it outside the network's call, where TF32 may be on again."""
-    with full_precision(A.device):
+    with full_precision(A.device), evaluated_together(modules_in(layer), like):
         return layer(state, A)
 
 

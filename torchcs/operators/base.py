@@ -68,6 +68,14 @@ class Operator(ABC):
     def adjoint(self, r: Tensor) -> Tensor:
         """Aᴴr."""
 
+    def misfit(self, x: Tensor, y: Tensor) -> Tensor:
+        """y − Ax, which a stored matrix gives in one operation."""
+        return y - self(x)
+
+    def add_adjoint(self, x: Tensor, r: Tensor) -> Tensor:
+        """x + Aᴴr, which a stored matrix gives in one operation."""
+        return x + self.adjoint(r)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={(*self.batch_shape, *self.shape)}, dtype={self.dtype})"
 
@@ -96,8 +104,10 @@ class Operator(ABC):
         Conjugate gradients start from ``guess``. With the last answer there, an iteration's fixed point is exact
         however few the steps.
         """
+        if self.row_energy is not None:
+            return self.add_adjoint(v, self.misfit(v, y) / (as_real(self.row_energy, y) + rho))
         if guess is None or self.solves_exactly:
-            return v + self.regress(y - self(v), rho)
+            return v + self.regress(self.misfit(v, y), rho)
         return guess + krylov.solve_normal(self, self.adjoint(y - self(guess)) + rho * (v - guess), rho)
 
     def project(self, v: Tensor, y: Tensor, radius: Scalar | None = None, move: Tensor | None = None) -> Tensor:
@@ -108,8 +118,8 @@ class Operator(ABC):
         move = None if move is None or self.solves_exactly else move
         if radius is None:
             v = v if move is None else v + move
-            return v + self.pinv(y - self(v))
-        r = y - self(v)
+            return v + self.pinv(self.misfit(v, y))
+        r = self.misfit(v, y)
         radius = as_real(radius, r)
 
         def regress(rho: Tensor) -> Tensor:
@@ -125,10 +135,15 @@ class Operator(ABC):
 
     def distance(self, v: Tensor, y: Tensor) -> Tensor:
         """‖A†(y − Av)‖ as a column: how far v is from the least-squares solutions."""
+        return self.pinv_norm(self.misfit(v, y))
+
+    def pinv_norm(self, r: Tensor) -> Tensor:
+        """‖A†r‖ as a column. With orthogonal rows it takes no product."""
         if self.row_energy is None:
-            return norm(self.pinv(y - self(v)))
-        energy = as_real(self.row_energy, y)
-        return norm((y - self(v)) * (energy.sign() * nonzero(energy).rsqrt()))
+            return norm(self.pinv(r))
+        if not isinstance(self.row_energy, Tensor):
+            return norm(r) * (self.row_energy and self.row_energy**-0.5)
+        return norm(r * as_real(self._derived("inverse_row_norms", _inverse_row_norms), r))
 
     def _spectral_weights(self, r: Tensor) -> tuple[Tensor, Tensor]:
         """The eigenvalues of AAᴴ, and the energy of r along each."""
@@ -327,6 +342,11 @@ def _top_direction(A: Operator) -> Tensor:
         direction = A.adjoint(image / nonzero(norm(image)))
         direction = direction / nonzero(norm(direction))
     return direction
+
+
+def _inverse_row_norms(A: Operator) -> Tensor:
+    energy = A.spectrum()
+    return energy.sign() * nonzero(energy).rsqrt()
 
 
 def _column_norms(A: Operator) -> Tensor:

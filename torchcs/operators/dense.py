@@ -1,38 +1,54 @@
 """A stored matrix, factorised once."""
 
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchcs.base.autodiff import first_order
+from torchcs.base.autodiff import first_order, wants_grad
 from torchcs.base.checks import indexed
 from torchcs.base.memory import check_memory
 from torchcs.base.numerics import Scalar, as_real, nonzero, norm, power, squared
 from torchcs.operators.base import Operator
 from torchcs.operators.factors import Factors, factorise
+from torchcs.operators.products import plus_times, times
 
 
-def _times(v: Tensor, matrix: Tensor) -> Tensor:
-    """Rows of v times a shared matrix, or each times its own."""
-    return v @ matrix if matrix.ndim == 2 else (v[..., None, :] @ matrix)[..., 0, :]
+class _Stored(Operator):
+    """A map whose ``matrix`` is at hand, so that a product and a sum are one operation."""
+
+    matrix: Tensor
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return times(x, self.matrix.mT)
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        return times(r, self.matrix.conj())
+
+    def misfit(self, x: Tensor, y: Tensor) -> Tensor:
+        if type(self).__call__ is not _Stored.__call__:  # a subclass has its own product
+            return super().misfit(x, y)
+        return plus_times(y, x, self.matrix.mT, -1)
+
+    def add_adjoint(self, x: Tensor, r: Tensor) -> Tensor:
+        if type(self).adjoint is not _Stored.adjoint:
+            return super().add_adjoint(x, r)
+        return plus_times(x, r, self.matrix.conj())
 
 
-class _Rows(Operator):
+class _Rows(_Stored):
     """A matrix with orthogonal rows: the reduced form of a dense one."""
 
     def __init__(self, matrix: Tensor, energies: Tensor) -> None:
         super().__init__((matrix.shape[-2], matrix.shape[-1]), matrix.dtype, matrix.device, row_energy=energies)
         self.matrix, self.batch_shape = matrix, tuple(matrix.shape[:-2])
+        self._skip_fingerprint()
 
-    def __call__(self, x: Tensor) -> Tensor:
-        return _times(x, self.matrix.mT)
-
-    def adjoint(self, r: Tensor) -> Tensor:
-        return _times(r, self.matrix.conj())
+    def _stamp(self) -> list[Any]:
+        return []  # its tensors never change: the dense operator replaces it as a whole
 
 
-class Dense(Operator):
+class Dense(_Stored):
     """A matrix ``(m, n)``, or ``(..., m, n)`` with one for each signal.
 
     It is factorised when a solve first needs that, so reusing the operator saves the cost. It follows the tensor that
@@ -80,12 +96,6 @@ class Dense(Operator):
     @property
     def _given(self) -> Tensor:
         return self.__dict__["matrix"]
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return _times(x, self.matrix.mT)
-
-    def adjoint(self, r: Tensor) -> Tensor:
-        return _times(r, self.matrix.conj())
 
     @property
     def solves_exactly(self) -> bool:
@@ -169,6 +179,10 @@ class Dense(Operator):
         given = self._given  # the converted matrix would be as stale as the rest of the cache
         return super()._fingerprint() if given.dtype == self.dtype else given.clone()
 
+    @property
+    def requires_grad(self) -> bool:
+        return wants_grad(self._given) if type(self) is Dense else super().requires_grad
+
     def _parts(self) -> list[Tensor | Operator]:
         return [self._given] if type(self) is Dense else super()._parts()
 
@@ -193,10 +207,10 @@ class Dense(Operator):
 
     def _rotate(self, y: Tensor) -> Tensor:
         basis = self._factors().basis
-        rotated = _times(y, basis.conj())
+        rotated = times(y, basis.conj())
         if self.shape[0] <= self.shape[1]:
             return rotated
-        return torch.cat([rotated, norm(y - _times(rotated, basis.mT)).to(y.dtype)], -1)
+        return torch.cat([rotated, norm(y - times(rotated, basis.mT)).to(y.dtype)], -1)
 
     def _spectral_weights(self, r: Tensor) -> tuple[Tensor, Tensor]:
         return self._factors().energies, squared(self._rotate(r))
@@ -210,10 +224,10 @@ class Dense(Operator):
         with torch.no_grad():
             dual = self._rotate(r) * energies.sign() / damped
             x = fixed.adjoint(dual)
-            outside = r - _times((dual * damped)[..., :rank], basis.mT)
-            dual = _times(dual[..., :rank], basis.mT)
-        turn, tilt = _times(dual, change.conj()), _times(outside, change.conj())
+            outside = r - times((dual * damped)[..., :rank], basis.mT)
+            dual = times(dual[..., :rank], basis.mT)
+        turn, tilt = times(dual, change.conj()), times(outside, change.conj())
         inside = fixed(tilt) / nonzero(energies)
-        b = self._rotate(r - _times(x, change.mT)) - fixed(turn) + inside
+        b = self._rotate(r - times(x, change.mT)) - fixed(turn) + inside
         null_part = (tilt - fixed.adjoint(inside)) * (rho > 0) / nonzero(rho)
         return first_order(turn + fixed.adjoint(b / damped) + null_part)

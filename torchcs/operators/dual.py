@@ -6,7 +6,8 @@ from torch import Tensor
 from torchcs.base.numerics import nonzero, norm
 from torchcs.operators.ball import ball_multiplier
 from torchcs.operators.base import Operator
-from torchcs.operators.dense import Dense, _times
+from torchcs.operators.dense import Dense
+from torchcs.operators.products import times
 
 
 def ridge_dual(A: Operator, r: Tensor, rho: Tensor) -> dict[str, Tensor]:
@@ -32,10 +33,10 @@ def full_dual(A: Operator, dual: Tensor, residual: Tensor) -> Tensor:
     """A reported dual point in the space of y. Outside the range of a tall A it points along the residual."""
     assert isinstance(A, Dense)
     basis, (m, n) = A._factors().basis, A.shape
-    inside = _times(dual[:, : min(m, n)], basis.mT)
+    inside = times(dual[:, : min(m, n)], basis.mT)
     if m <= n:
         return inside
-    outside = residual - _times(_times(residual, basis.conj()), basis.mT)
+    outside = residual - times(times(residual, basis.conj()), basis.mT)
     return inside + outside * (dual[:, -1:] / nonzero(norm(outside)))
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchcs.base.numerics import nonzero, norm
 from torchcs.operators.base import Operator
 from torchcs.operators.columns import in_double
-from torchcs.operators.dense import _times
+from torchcs.operators.products import times
 
 
 class Graded(Operator):
@@ -31,10 +31,10 @@ class Graded(Operator):
         super().__init__((self.matrix.shape[-2], matrix.shape[-1]), matrix.dtype, matrix.device)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return _times(x, self.matrix.mT)
+        return times(x, self.matrix.mT)
 
     def adjoint(self, r: Tensor) -> Tensor:
-        return _times(r, self.matrix.conj())
+        return times(r, self.matrix.conj())
 
     def column_norms(self) -> Tensor:
         return self.norms
@@ -42,14 +42,14 @@ class Graded(Operator):
     def rotate(self, y: Tensor) -> Tensor:
         """The b with ‖y − Ax‖ = ‖b − UᴴAx‖."""
         y = in_double(y)
-        b = _times(y, self.basis.conj())
-        return b if b.shape[-1] == self.shape[0] else torch.cat([b, norm(y - _times(b, self.basis.mT)).to(b.dtype)], -1)
+        b = times(y, self.basis.conj())
+        return b if b.shape[-1] == self.shape[0] else torch.cat([b, norm(y - times(b, self.basis.mT)).to(b.dtype)], -1)
 
     def range_part(self, y: Tensor, rounding: float) -> Tensor:
         """The projection of y on the directions whose singular value is above this share of the largest."""
         energies = self.energies[..., : self.basis.shape[-1]]
         kept = energies > rounding**2 * energies.amax(-1, keepdim=True)
-        return _times(_times(in_double(y), self.basis.conj()) * kept, self.basis.mT)
+        return times(times(in_double(y), self.basis.conj()) * kept, self.basis.mT)
 
 
 def graded(A: Operator) -> Graded:

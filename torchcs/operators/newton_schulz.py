@@ -11,7 +11,8 @@ from torchcs.base.memory import check_memory
 from torchcs.base.numerics import Scalar, as_real, nonzero, power
 from torchcs.operators import krylov
 from torchcs.operators.base import Operator
-from torchcs.operators.dense import Dense, _times
+from torchcs.operators.dense import Dense
+from torchcs.operators.products import times
 
 _REFERENCE = 0.1  # ρ₀ over the mean squared column norm: within a few times of the ρ that most layers use
 
@@ -73,9 +74,9 @@ class NewtonSchulz(Dense):
         shift = as_real(rho, rhs) / reference - 1
 
         def system(x: Tensor) -> Tensor:
-            return x + shift * _times(x, inverse.mT)
+            return x + shift * times(x, inverse.mT)
 
-        return krylov.conjugate_gradients(system, _times(rhs, inverse.mT) / reference, self.cg_steps)[0]
+        return krylov.conjugate_gradients(system, times(rhs, inverse.mT) / reference, self.cg_steps)[0]
 
 
 def _invert(A: Dense) -> tuple[Tensor, Tensor]:
