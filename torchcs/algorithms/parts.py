@@ -18,6 +18,11 @@ def blend(start: Tensor, end: Tensor, share: Scalar) -> Tensor:
     return end if share == 1 else torch.lerp(start, end, share)
 
 
+def scaled(value: Tensor, factor: Scalar) -> Tensor:
+    """factor·value, at no cost for the usual factor of 1."""
+    return value if isinstance(factor, float) and factor == 1 else factor * value
+
+
 def renamed(learn: Learn, **synonyms: str) -> Learn:
     """``learn`` with its names in a list, and each of these replaced by the layer's own."""
     if not isinstance(learn, Iterable):
@@ -39,7 +44,16 @@ class LearnsLam(Layer[State]):
 
 
 class Default(float):
-    """An option's default where the paper has another. Its type tells it from the same number given by a user."""
+    """An option's default that a recipe may depart from. Its type tells it from the same number given by a user."""
+
+
+class DefaultCount(int):
+    """`Default`, for a whole number."""
+
+
+def are_defaults(*values: float) -> bool:
+    """Whether the user gave none of these options."""
+    return all(isinstance(value, Default | DefaultCount) for value in values)
 
 
 def or_published(value: float, papers: float) -> float:
