@@ -1,4 +1,4 @@
-"""Modules that version 0.1.0 pickled whole still load, and still answer."""
+"""Modules that versions 0.1.0 and 0.2.0 pickled whole still load, and still answer."""
 
 import gzip
 import importlib
@@ -8,12 +8,13 @@ from pathlib import Path
 import pytest
 import torch
 
-SAMPLE = Path(__file__).parents[1] / "samples" / "pickled-modules-v1.pt.gz"
+SAMPLES = Path(__file__).parents[1] / "samples"
 
 
-@pytest.fixture(scope="module")
-def stored():
-    return torch.load(io.BytesIO(gzip.decompress(SAMPLE.read_bytes())), weights_only=False)
+@pytest.fixture(scope="module", params=["v1", "v2"])
+def stored(request):
+    sample = SAMPLES / f"pickled-modules-{request.param}.pt.gz"
+    return torch.load(io.BytesIO(gzip.decompress(sample.read_bytes())), weights_only=False)
 
 
 def test_every_released_module_still_imports():
