@@ -34,7 +34,8 @@ def main(arguments: Sequence[str]) -> None:
     device = usable_device(given.device)
     original = imaging.read_image(given.picture)
     if given.out is not None:
-        check_image_path(given.out, transparent=original.alpha is not None, bits=original.bits)
+        transparent, colour = original.alpha is not None, original.pixels.ndim == 3
+        check_image_path(given.out, transparent=transparent, bits=original.bits, colour=colour)
     if given.figure is not None:
         check_figure_path(given.figure)
     check_inputs_survive([given.picture], [given.out, given.figure])

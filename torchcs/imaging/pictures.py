@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from PIL import ExifTags, Image, ImageFile, ImageOps
+from PIL import Image, ImageFile, ImageOps
 from torch import Tensor
 
 from torchcs.base.checks import check_choice
 from torchcs.base.memory import check_memory
 from torchcs.files import atomic_path, check_writable
+from torchcs.imaging.tiff import SIGNATURES, read_tiff, write_tiff
 
 # The formats that are read. Pillow would hand some others, such as PostScript, to a program that runs them.
 FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "AVIF")
@@ -26,11 +27,11 @@ class Picture(NamedTuple):
     """The contents of a picture file."""
 
     pixels: Tensor
-    """``(height, width)`` or ``(3, height, width)``, from 0 to 1. Files of 32 bits keep their values."""
+    """``(height, width)`` or ``(3, height, width)``, from 0 to 1. With ``bits`` of 32 they are the file's values."""
     alpha: Tensor | None
     """``(height, width)``, the opacity from 0 to 1, if the file has any."""
     bits: int
-    """8, 16, or 32 for floating point."""
+    """8, 16, or 32 for values without a white: floating point, signed, or of more than 16 bits."""
     profile: bytes | None = None
     """The ICC profile that says which colours the values stand for, if the file has one."""
 
@@ -41,6 +42,11 @@ def read_image(path: str | os.PathLike[str]) -> Picture:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     try:
+        with path.open("rb") as stream:
+            if stream.read(4) in SIGNATURES and (fields := read_tiff(path)):
+                pixels, alpha, bits, profile = fields
+                alpha = None if alpha is None else torch.from_numpy(alpha.copy())
+                return Picture(torch.from_numpy(pixels.copy()), alpha, bits, profile)
         # Given a name, Pillow maps an uncompressed TIFF into memory, and scrambles one that is marked as turned.
         with path.open("rb") as stream, Image.open(stream, formats=FORMATS) as file:
             check_memory(32 * file.width * file.height, f"The picture {path}", "Cut it into parts.")
@@ -52,7 +58,9 @@ def read_image(path: str | os.PathLike[str]) -> Picture:
             return _decode_deep(file) if file.mode[0] in "FI" else _decode(file)
     except Image.UnidentifiedImageError:
         raise ValueError(f"{path} is not a picture in one of the formats {', '.join(FORMATS)}.") from None
-    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # a damaged file makes the decoders raise errors of every type
         raise ValueError(f"Cannot read the picture {path}: {error}") from error
 
 
@@ -84,23 +92,23 @@ def _decode_deep(image: Image.Image) -> Picture:
     values = torch.from_numpy(np.array(image).astype(np.float32))
     if not values.isfinite().all():
         raise ValueError("it has NaN or infinity.")
-    if image.mode == "F" or (image.mode == "I" and image.format == "TIFF"):
+    if image.mode == "F":
         return Picture(values, None, 32)
     if "transparency" in image.info:
         warnings.warn("The transparency of a picture of 16 bits is not read.", stacklevel=3)
-    # Pillow turns a TIFF in which zero is white the right way round only up to 8 bits.
-    negative = image.format == "TIFF" and image.getexif().get(ExifTags.Base.PhotometricInterpretation) == 0
-    return Picture((65535 - values if negative else values) / 65535, None, 16, image.info.get("icc_profile"))
+    return Picture(values / 65535, None, 16, image.info.get("icc_profile"))
 
 
-def check_image_path(path: str | os.PathLike[str], *, transparent: bool = False, bits: int = 8) -> str:
+def check_image_path(
+    path: str | os.PathLike[str], *, transparent: bool = False, bits: int = 8, colour: bool = False
+) -> str:
     """The format of ``path``, if such a picture can be written there without losing its depth or transparency."""
     suffix = check_writable(path).suffix.lower()
     if suffix not in WRITTEN:
         raise ValueError(f"Cannot tell in which format to write {path}. End the name in one of {', '.join(WRITTEN)}.")
     if transparent and WRITTEN[suffix] not in ("PNG", "TIFF", "WEBP"):
         raise ValueError(f"{path} cannot hold transparency. Write .png, .tif or .webp.")
-    if bits == 16 and WRITTEN[suffix] not in ("PNG", "TIFF", "PPM"):
+    if bits == 16 and not (colour or transparent) and WRITTEN[suffix] not in ("PNG", "TIFF", "PPM"):
         raise ValueError(f"{path} cannot hold 16 bits. Write .png, .tif or .pgm.")
     if bits == 32 and WRITTEN[suffix] != "TIFF":
         raise ValueError(f"{path} cannot hold floating-point values. Write .tif.")
@@ -115,19 +123,24 @@ def write_image(
     With 8 or 16 bits, the values are clipped to the range from 0 to 1 and rounded.
     """
     check_choice("bits", bits, (8, 16, 32))
-    kind = check_image_path(path, transparent=alpha is not None, bits=bits)
     layers = torch.atleast_2d(torch.as_tensor(pixels))
     layers = layers[None] if layers.ndim == 2 else layers
     if layers.ndim != 3 or len(layers) not in (1, 3):
         raise ValueError(f"pixels must have the shape (height, width) or (3, height, width), but got {layers.shape}.")
+    kind = check_image_path(path, transparent=alpha is not None, bits=bits, colour=len(layers) == 3)
     if alpha is not None:
         layers = torch.cat([layers, torch.as_tensor(alpha)[None].to(layers)])
-    if bits > 8 and len(layers) > 1:
-        raise ValueError(f"Only a grey picture without transparency can be written with {bits} bits.")
-    values = layers.movedim(0, -1).squeeze(-1).float().numpy(force=True)
+    if bits == 16 and len(layers) > 1 and kind != "TIFF":
+        warnings.warn(f"{path} is written with 8 bits. Write .tif to keep 16 in several channels.", stacklevel=2)
+        bits = 8
+    values = layers.movedim(0, -1).float().numpy(force=True)
     if np.isnan(values).any():
         raise ValueError("pixels has NaN.")
     if bits < 32:
         values = (values.clip(0, 1) * (2**bits - 1)).round().astype(f"uint{bits}")
     with atomic_path(path) as temporary:
-        Image.fromarray(values).save(temporary, kind, icc_profile=profile, **SAVE_OPTIONS.get(kind, {}))
+        if kind == "TIFF":
+            write_tiff(temporary, values, profile)
+        else:
+            image = Image.fromarray(values[..., 0] if len(layers) == 1 else values)
+            image.save(temporary, kind, icc_profile=profile, **SAVE_OPTIONS.get(kind, {}))
