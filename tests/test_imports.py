@@ -81,6 +81,7 @@ def test_old_modules_are_still_attributes():
 
 def test_importing_the_package_loads_no_heavy_library():
     heavy = {"lightning", "matplotlib", "scipy", "h5py", "PIL", "jsonargparse", "numba", "llvmlite", "sklearn"}
+    heavy |= {"tifffile", "dask", "distributed", "zarr", "xarray"}
     code = "import sys, torchcs; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not heavy & set(loaded)

@@ -101,12 +101,12 @@ def _items(text: str) -> list[str]:
 def _option(name: str, text: str) -> Any:
     if name == "shape":  # 96,96 or 96x96, and one number for a signal of one dimension
         return tuple(map(_value, _items(re.sub("[x×]", ",", text))))
-    value = _value(text, "infinite" if name in ("weights", "bounds") else None)
+    value = _value(text, ("infinite",) * (name in ("weights", "bounds")))
     in_columns = name == "bounds" and isinstance(value, Tensor) and value.ndim == 2 and len(value) != 2
     return value.T if in_columns else value
 
 
-def _value(text: str, allow: str | None = None) -> Any:
+def _value(text: str, allow: tuple[str, ...] = ()) -> Any:
     if text.lower() in WORDS:
         return WORDS[text.lower()]
     with suppress(ValueError):

@@ -14,6 +14,7 @@ from torchcs.files.atomic import atomic_path, check_writable
 from torchcs.files.binary import READERS, is_scipy_sparse
 from torchcs.files.cells import read_lines
 from torchcs.files.decoding import format_of
+from torchcs.files.hdf5 import HDF5
 from torchcs.files.reading import Columns, Reading, ReadOptions, choose
 from torchcs.files.text import text_readings
 from torchcs.files.variables import Pick, parsing
@@ -23,7 +24,7 @@ Source = str | os.PathLike[str]
 
 CONTAINERS = (".npz", ".mat", ".pt", ".pth")
 DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
-WITH_VARIABLES = (*CONTAINERS, ".h5", ".hdf5", *WORKBOOKS)
+WITH_VARIABLES = (*CONTAINERS, *HDF5, *WORKBOOKS)
 OTHER_SPREADSHEETS = (".xls", ".xlsb", ".ods", ".numbers")
 
 
@@ -121,16 +122,17 @@ def _from_numpy(source: str, array: np.ndarray) -> Tensor:
     return torch.from_numpy(np.require(array, dtypes[single], ["C", "W"]))
 
 
-def _check_finite(source: str, tensor: Tensor, allow: str | None) -> None:
+def _check_finite(source: str, tensor: Tensor, allow: tuple[str, ...]) -> None:
     values = tensor.values() if tensor.is_sparse else torch.atleast_1d(tensor)
-    wrong = values.isinf() if allow == "missing" else values.isnan() if allow == "infinite" else ~values.isfinite()
+    wrong = (values.isnan() & ("missing" not in allow)) | (values.isinf() & ("infinite" not in allow))
     if not wrong.any():
         return
     first = wrong.flatten().byte().argmax()
     index = tensor.indices()[:, first] if tensor.is_sparse else torch.unravel_index(first, values.shape)
     names = ["row", "column"] if len(index) == 2 else ["entry"] if len(index) == 1 else ["index"] * len(index)
     place = ", ".join(f"{name} {int(position) + 1}" for name, position in zip(names, index, strict=True))
-    raise ValueError(f"{source}, {place} (counting from 1): the value is {values.flatten()[first].item()}.")
+    value = values.flatten()[first].item()
+    raise ValueError(f"{source}, {place} (counting from 1): the value is {value}{', or missing' * (value != value)}.")
 
 
 def check_array_path(path: Source, ndim: int = 2) -> Path:

@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -49,18 +49,43 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     Missing folders are created. If the block fails, an earlier file at ``path`` stays as it was.
     """
     target = check_writable(path).resolve()
-    target.parent.mkdir(parents=True, exist_ok=True)
     temporary = target.with_name(f".partial-{secrets.token_hex(6)}{Path(path).suffix}")
     try:
-        yield temporary
-        # Without this, a power cut could leave the new name on an empty file.
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        if target.exists():
-            shutil.copymode(target, temporary)
-        temporary.replace(target)
+        with writing(path):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            yield temporary
+            sync(temporary)
+            if target.exists():
+                shutil.copymode(target, temporary)
+            temporary.replace(target)
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def sync(path: Path) -> None:
+    """Wait until the file is on the disk. Otherwise a power cut could leave its name on an empty file."""
+    with path.open("rb+") as written:
+        os.fsync(written.fileno())
+
+
+@contextmanager
+def writing(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn a failure to write, such as a full disk, into an ``OSError`` that names the user's file and the cause."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        # torch and h5py raise errors of their own, with or without the system's behind them.
+        causes: list[BaseException] = [error]
+        while (earlier := causes[-1].__context__) is not None:
+            causes.append(earlier)
+        number = next((cause.errno for cause in causes if isinstance(cause, OSError) and cause.errno), None)
+        if isinstance(error, RuntimeError) and number is None:
+            raise
+        failure = type(error if number is None else OSError(number, ""))
+        named = failure(f"Cannot write {path}: {os.strerror(number) if number else error}.")
+        named.errno = number
+        raise named from error
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:

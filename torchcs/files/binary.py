@@ -1,14 +1,13 @@
-"""NumPy, MATLAB, HDF5, PyTorch and Matrix Market files. None of these readers runs code from a file.
+"""NumPy, MATLAB, PyTorch and Matrix Market files. None of these readers runs code from a file.
 
 SciPy and h5py are imported where they are needed, to keep ``import torchcs`` quick. A reader returns an array, or
 a list of arrays for a cell array.
 """
 
-import math
 import pickle
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,22 +16,13 @@ import torch
 
 from torchcs.base.memory import check_memory
 from torchcs.files.decoding import open_bytes
-from torchcs.files.variables import Pick, Unreadable
-
-COMPLEX = ("real", "imag")  # the fields of MATLAB's complex numbers in HDF5
-MATLAB_NUMBERS = {"double", "single", "logical", "sparse"} | {
-    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
-}
+from torchcs.files.hdf5 import HDF5, MATLAB_NUMBERS, read_hdf5
+from torchcs.files.variables import Pick, Unreadable, check_size
 
 
 def is_scipy_sparse(value: Any) -> bool:
     """Whether the value is one of SciPy's sparse matrices or arrays."""
     return hasattr(value, "tocoo")
-
-
-def _check_size(path: Path, shape: Iterable[int], itemsize: int) -> None:
-    shape = tuple(shape)
-    check_memory(math.prod(shape) * itemsize, f"The {'×'.join(map(str, shape))} array in {path}")
 
 
 def _npy_stream(path: Path, stream: Any) -> np.ndarray:
@@ -41,7 +31,7 @@ def _npy_stream(path: Path, stream: Any) -> np.ndarray:
     shape, _, dtype = read_header(stream)
     if dtype.hasobject:
         raise Unreadable(f"{path} holds pickled Python objects, which could run code. Save an array of numbers.")
-    _check_size(path, shape, dtype.itemsize)
+    check_size(path, shape, dtype.itemsize)
     stream.seek(0)
     return np.lib.format.read_array(stream, allow_pickle=False)
 
@@ -56,11 +46,20 @@ def _npz(path: Path, pick: Pick) -> Any:
 
     with zipfile.ZipFile(path) as archive:
         names = [entry.removesuffix(".npy") for entry in archive.namelist() if entry.endswith(".npy")]
-        if {"format", "shape", "data"} <= set(names):
+        if {"format", "shape", "data"} <= set(names) and _names_a_sparse_format(path, archive, names):
             check_memory(sum(entry.file_size for entry in archive.infolist()), f"The sparse matrix in {path}")
             return scipy.sparse.load_npz(path)
         with archive.open(f"{pick(names)}.npy") as stream:
             return _npy_stream(path, stream)
+
+
+def _names_a_sparse_format(path: Path, archive: zipfile.ZipFile, names: list[str]) -> bool:
+    """A user's own arrays may be called ``format``, ``shape`` and ``data`` too, but SciPy's come with indices."""
+    if not {"indptr", "row", "coords", "offsets"} & set(names):
+        return False
+    with archive.open("format.npy") as stream:
+        kind = _npy_stream(path, stream)
+    return kind.dtype.kind in "SU" and kind.astype(str).tolist() in ("csr", "csc", "bsr", "coo", "dia")
 
 
 def _is_array(value: Any) -> bool:
@@ -103,7 +102,7 @@ def _mat(path: Path, pick: Pick) -> Any:
     import scipy.io
 
     if h5py.is_hdf5(path):
-        return _hdf5(path, pick)
+        return read_hdf5(path, pick)
     with path.open("rb") as stream:
         if stream.read(1) == b"#":
             raise Unreadable(f"{path} is in Octave's text format. Save it with save -v7.")
@@ -120,61 +119,8 @@ def _mat(path: Path, pick: Pick) -> Any:
     shape, kind = shapes[name]
     # A sparse logical matrix is listed as logical, so that class says nothing of the size.
     if kind not in ("sparse", "logical"):
-        _check_size(path, shape, 4 if kind == "single" else 8)
+        check_size(path, shape, 4 if kind == "single" else 8)
     return scipy.io.loadmat(path, variable_names=[name], spmatrix=False)[name]
-
-
-def _hdf5(path: Path, pick: Pick) -> Any:
-    """Any HDF5 file. MATLAB's version 7.3 is one, with the dimensions reversed."""
-    import h5py
-
-    with h5py.File(path, "r") as file:
-        variables, cells = {}, {}
-
-        def collect(name: str, item: Any) -> None:
-            kind = item.attrs.get("MATLAB_class", b"double")
-            kind = kind.decode() if isinstance(kind, bytes) else kind
-            if name.startswith("#") or "MATLAB_sparse" in item.parent.attrs or item.attrs.get("MATLAB_empty"):
-                return
-            numeric = isinstance(item, h5py.Dataset) and (item.dtype.kind in "biufc" or item.dtype.names == COMPLEX)
-            if "MATLAB_sparse" in item.attrs or (numeric and kind in MATLAB_NUMBERS):
-                variables[name.replace("/", ".")] = item
-            elif kind == "cell":
-                cells[name.replace("/", ".")] = item
-
-        file.visititems(collect)
-        name = pick(variables, cells)
-        if name in variables:
-            return _hdf5_array(path, variables[name])
-        items = [file[reference] for reference in _hdf5_values(path, cells[name]).flat]
-        if any(np.bytes_(item.attrs.get("MATLAB_class")).decode() not in MATLAB_NUMBERS for item in items):
-            raise Unreadable(f"{path}: the cell array {name} holds more than arrays of numbers.")
-        check_memory(sum(getattr(item, "nbytes", 0) for item in items), f"The cell array {name} in {path}")
-        return [_hdf5_array(path, item) for item in items]
-
-
-def _hdf5_array(path: Path, item: Any) -> Any:
-    import scipy.sparse
-
-    if item.attrs.get("MATLAB_empty"):  # Its values are its shape.
-        return np.empty(0)
-    if "MATLAB_sparse" not in item.attrs:
-        values = _hdf5_values(path, item)
-        return values.T if path.suffix.lower() == ".mat" or "MATLAB_class" in item.attrs else values
-    starts = _hdf5_values(path, item["jc"]).astype(np.int64)
-    shape = (int(item.attrs["MATLAB_sparse"]), len(starts) - 1)
-    if "data" not in item:
-        return scipy.sparse.csc_array(shape)
-    rows = _hdf5_values(path, item["ir"]).astype(np.int64)
-    return scipy.sparse.csc_array((_hdf5_values(path, item["data"]), rows, starts), shape=shape)
-
-
-def _hdf5_values(path: Path, dataset: Any) -> np.ndarray:
-    if dataset.external or dataset.is_virtual:
-        raise Unreadable(f"{path} keeps {dataset.name} in other files, which are not opened. Save the array itself.")
-    _check_size(path, dataset.shape[::-1], dataset.dtype.itemsize)
-    values = np.asarray(dataset[()])
-    return values["real"] + 1j * values["imag"] if values.dtype.names == COMPLEX else values
 
 
 def _mtx(path: Path, pick: Pick) -> Any:
@@ -191,8 +137,7 @@ READERS: dict[str, Callable[[Path, Pick], Any]] = {
     ".npy": _npy,
     ".npz": _npz,
     ".mat": _mat,
-    ".h5": _hdf5,
-    ".hdf5": _hdf5,
+    **dict.fromkeys(HDF5, read_hdf5),
     ".pt": _pt,
     ".pth": _pt,
     ".mtx": _mtx,

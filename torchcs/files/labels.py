@@ -1,24 +1,62 @@
-"""Numbers that may be labels and not data: a first row or column that counts, and columns of times or identifiers."""
+"""Numbers that may be labels and not data: counters, a header of wavelengths, and columns of times or identifiers."""
 
+import math
 import re
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from torchcs.files.reading import Reading
 
 LABEL_NAME = re.compile(
-    r"(.*[ _.])?(id|idx|index|time|timestamp|date|zeit)([ _.(\[/].*)?|(t|no|nr|#|row|sample|frame)\.?( *[(\[/].*)?",
+    r"(.*[ _.])?(id|idx|index|time|timestamp|date|zeit|wavelength|wavenumber)([ _.(\[/].*)?"
+    r"|(year|nm|t|no|nr|#|row|sample|frame)\.?( *[(\[/].*)?",
     re.IGNORECASE,
 )
 
 
 def with_and_without_labels(reading: Reading, labels: bool | None) -> list[Reading]:
     """The readings that ``labels`` leaves open, the likelier with a lower rank."""
-    variants = [reading]
+    variants = [reading] if labels is False else _header_variants(reading, labels)
     for dim, part in enumerate(("row", "column")) if labels is not False else ():
         variants = [new for old in variants for new in _counter_variants(old, dim, part, labels)]
     return variants if labels is False else [_with_label_warning(variant) for variant in variants]
+
+
+def _header_variants(reading: Reading, labels: bool | None) -> list[Reading]:
+    """Wavelengths or years rise or fall throughout, and do so in equal steps or in a range of their own."""
+    first, rest = reading.values[0].real, reading.values[1:].real
+    numbers = rest[rest.isfinite()]
+    if len(first) < 3 or not len(numbers) or not _is_monotone(first) or _counts(first) or _is_even(rest).all():
+        return [reading]
+    apart = bool(first.min() > numbers.abs().max() or 0 < first.max() < numbers.min())
+    even, alone = bool(_is_even(first)), 2 * int(_is_monotone(rest).sum()) < len(rest)
+    # Each sign needs enough columns to rule out chance.
+    if len(first) < (3 if apart and even else 4 if apart or even else 8 if alone else math.inf):
+        return [reading]
+    cause = f"{reading.warning} the first row runs from {first[0]:g} to {first[-1]:g} like a scale".strip()
+    note = f"{cause}, so it was taken as labels. If it is data, set the option labels to false."
+    dropped = replace(reading, values=reading.values[1:], warning=reading.warning if labels else note)
+    if labels:
+        return [dropped]
+    if apart and even and len(first) > 3:
+        return [dropped, replace(reading, rank=reading.rank + 1)]
+    note = f"{cause}, but was taken as data. If it is labels, set the option labels to true; if not, to false."
+    return [replace(reading, warning=note), replace(dropped, rank=reading.rank + 1)]
+
+
+def _is_monotone(rows: Tensor) -> Tensor:
+    return (rows.diff() > 0).all(-1) | (rows.diff() < 0).all(-1)
+
+
+def _is_even(rows: Tensor) -> Tensor:
+    return rows.diff().isclose(rows.diff()[..., :1], rtol=0.01, atol=0).all(-1)
+
+
+def _counts(values: Tensor) -> bool:
+    starts = (0, 1) if len(values) > 1 else (0,)
+    return any((values == torch.arange(start, start + len(values))).all() for start in starts)
 
 
 def _with_label_warning(reading: Reading) -> Reading:
@@ -41,8 +79,7 @@ def _counter_variants(reading: Reading, dim: int, part: str, labels: bool | None
     values = reading.values.movedim(dim, 0)
     first, rest = values[0], values[1:]
     length = len(first)
-    starts = (0, 1) if length > 1 else (0,)
-    if len(rest) == 0 or not any((first == torch.arange(start, start + length)).all() for start in starts):
+    if len(rest) == 0 or not _counts(first):
         return [reading]
     dropped = replace(reading, values=rest.movedim(0, dim).contiguous(), columns=reading.columns[dim:])
     if labels and length > 1:

@@ -1,14 +1,17 @@
 """Where the numbers of a table are: below its titles, names and units, and beside its columns of text."""
 
+import itertools
 import re
 from collections import Counter, defaultdict
+from collections.abc import Collection
 from typing import NamedTuple
 
 from torchcs.files.cells import DATE, FLAGS, MISSING, Line, is_word, split_cells
+from torchcs.files.labels import LABEL_NAME
 from torchcs.files.reading import ReadOptions
 
 # Units that begin as a number does.
-UNIT = re.compile(r"[\[(](1|10\^.*)[\])]|[\[(]?1/[^\W\d].*|10\^.*")
+UNIT = re.compile(r"[\[(](1|10\^.*)[\])]|[\[(]?1/[^\W\d].*|10\^.*|[\d.,]+ ?([nµμu]m|cm\^?-1|[kMG]?Hz|k?eV|ms)")
 NOTES = re.compile(r"(note|comment|remark)s?", re.IGNORECASE)
 TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 STARTS_AS_NUMBER = re.compile(r"[-+]?[.,]?\d")
@@ -53,7 +56,7 @@ def find_layout(lines: list[Line], delimiter: str, options: ReadOptions) -> Layo
 
     # An empty column is a margin only if it is empty in several rows and has no name. Otherwise it is a hole.
     margin = min(map(_indent, [*last, split_cells(body[0][1], delimiter)])) if len(body) > 1 else 0
-    if options.allow == "missing" and delimiter != " ":
+    if "missing" in options.allow and delimiter != " ":
         rows = [split_cells(line, delimiter) for _, line in body]
         margin, width = min(map(_indent, [header, *rows])), max(map(len, rows))
     if delimiter != " " and len(header) >= width > 1:
@@ -80,12 +83,14 @@ def find_layout(lines: list[Line], delimiter: str, options: ReadOptions) -> Layo
         warning = f"the text in column {listed} was left out. If that is right, set the option drop to {listed}."
     if len(body) > 1 and margin in texts and TOTAL.fullmatch(texts[margin][-1]):
         warning = f"{warning} the row {texts[margin][-1]!r} was taken as data. If it is a summary, remove it.".strip()
+    if "missing" in options.allow and margin in texts and len(header) == margin + 1:
+        warning = f"{warning} the row {header[-1]!r} was taken as a title. If it is a signal, write NaN in it.".strip()
     kept = [column for column in range(margin, width) if column not in left_out]
     return Layout(body, width, kept, flags, left_out, names, frozenset(asked), warning)
 
 
 def _headers(
-    lines: list[Line], last: list[list[str]], numeric: set[int], width: int, delimiter: str, allow: str | None
+    lines: list[Line], last: list[list[str]], numeric: set[int], width: int, delimiter: str, allow: Collection[str]
 ) -> list[list[str]]:
     """The cells of the rows above the numbers: titles, names and units."""
     margin = min(map(_indent, last))
@@ -98,24 +103,44 @@ def _headers(
         cell and column not in numeric for cells in last for column, cell in enumerate(cells) if column > margin
     )
     headers: list[list[str]] = []
-    for _, line in lines[:-1]:
+    for index, (_, line) in enumerate(lines[:-1]):
         cells = split_cells(line, delimiter)
         filled = {column: cell for column, cell in enumerate(cells) if cell}
         words = {column for column, cell in filled.items() if is_word(cell) or UNIT.fullmatch(cell)}
         words -= {column for column in words & flags if filled[column].lower() in FLAGS}
         others = [cell for column, cell in filled.items() if column not in words]
         units = bool(words & numeric) and all(MISSING.fullmatch(cell) or (cell == "1" and fractions) for cell in others)
-        dashes = allow != "missing" and all(set(cell) == {"-"} for cell in filled.values())  # no units, or a rule
+        dashes = "missing" not in allow and all(set(cell) == {"-"} for cell in filled.values())  # no units, or a rule
         noted = delimiter != " " and bool(numeric) and numeric <= filled.keys() - words  # a row of numbers and a note
         wordy = len(words) >= len(others) or (not named and min(filled, default=0) in words)
         title = (len(cells) < min(map(len, last)) if mixed else len(cells) != width) and wordy and not noted
-        # pandas numbers the columns, beside an empty corner.
-        numbered = len(cells) > 1 and not cells[0] and cells[1:] == [str(count) for count in range(len(cells) - 1)]
-        indexed = margin == 0 and all(row and (row[0].isdigit() or _is_text(row[0])) for row in last)
-        if not (not others or units or (dashes and headers) or title or (numbered and indexed)):
+        below = [split_cells(later, delimiter)[margin:] for _, later in lines[index + 1 : index + 4]]
+        numbered = not any(cells[:margin]) and _numbers_columns(cells[margin:], below)
+        if not (not others or units or (dashes and headers) or title or numbered):
             break
         headers.append(cells)
+    if "missing" in allow and named and len(headers) > 1 and len(headers[-1]) == margin + 1 < len(headers[-2]):
+        headers.pop()  # the name of a first row that has no values
     return headers
+
+
+def _numbers_columns(cells: list[str], below: list[list[str]]) -> bool:
+    """Whether the cells are a corner above an index, and then numbers that name columns, as pandas writes them."""
+    corner = list(itertools.takewhile(lambda cell: not cell or is_word(cell), cells))
+    names, index = cells[len(corner) :], [row[0] if row else "" for row in below]
+    try:
+        steps = [b - a for a, b in itertools.pairwise(float(name.replace(",", ".")) for name in names)]
+    except ValueError:
+        return False
+    counted = bool(names) and names == [str(count) for count in range(len(names))]
+    if not corner or not (counted or (len(steps) > 1 and (min(steps) > 0 or max(steps) < 0))):
+        return False
+    if all(map(_is_text, index)):
+        return not corner[0]  # Beside a word they may be the values of a row, which `labels` decides.
+    if not all(cell.isdecimal() for cell in index):
+        return False
+    counts = len(index) > 1 and all(int(b) == int(a) + 1 for a, b in itertools.pairwise(index))
+    return counted or counts or bool(LABEL_NAME.fullmatch(corner[0]))
 
 
 def _other_columns(

@@ -62,7 +62,7 @@ def read_problem(
     options = ReadOptions(decimal, labels, drop, "A")
     matrices = [_as_matrix(reading) for reading in readings_of(A, options)]
     candidates = {
-        role: readings_of(source, replace(options, role=role, allow="missing" if missing and role == "y" else None))
+        role: readings_of(source, replace(options, role=role, allow=("missing",) * (missing and role == "y")))
         for role, source in sources.items()
     }
     # A matrix of one column is no sparse recovery problem, so its commas separate cells.

@@ -17,14 +17,14 @@ class ReadOptions:
 
     Attributes:
         role: The array that is wanted, such as ``A`` or ``y``.
-        allow: Which numbers that are not finite may occur: ``"missing"`` ones, as NaN, or ``"infinite"`` ones.
+        allow: Which numbers that are not finite may occur: ``"missing"`` ones, as NaN, and ``"infinite"`` ones.
     """
 
     decimal: str | None = None
     labels: bool | None = None
     drop: Columns = None
     role: str | None = None
-    allow: str | None = None
+    allow: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, (None, ".", ","))

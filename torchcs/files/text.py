@@ -7,7 +7,7 @@ who knows which shapes fit.
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -48,8 +48,8 @@ def text_readings(source: str, text: list[str], options: ReadOptions, delimiter:
         except ParseError as failure:
             failures.append(failure)
             continue
-        if options.allow == "missing":
-            found += _with_blanks(found[-1], layout, blank, separator)
+        if "missing" in options.allow:
+            found += _with_blanks(found.pop(), layout, {row: text[row - 1] for row in blank}, separator)
     if not found:
         raise ValueError(str(max(failures, key=lambda failure: failure.progress)))
     readings: list[Reading] = []
@@ -74,7 +74,9 @@ def _dialects(lines: list[Line]) -> Iterator[tuple[str, str]]:
     yield from itertools.product(delimiters, ".,")
 
 
-def _read(source: str, lines: list[Line], layout: Layout, delimiter: str, decimal: str, allow: str | None) -> Reading:
+def _read(
+    source: str, lines: list[Line], layout: Layout, delimiter: str, decimal: str, allow: Collection[str]
+) -> Reading:
     if not layout.kept:
         raise ParseError(f"{source} has no column of numbers{' that is not dropped' * bool(layout.dropped)}.", 0)
     spaces, known = delimiter in ";|\t", {*layout.kept, *layout.left_out}
@@ -82,7 +84,7 @@ def _read(source: str, lines: list[Line], layout: Layout, delimiter: str, decima
     marked, grouped, padded, example = False, False, False, ""
     for row, line in layout.body:
         cells = split_cells(line, delimiter)
-        if allow == "missing" and delimiter != " ":
+        if "missing" in allow and delimiter != " ":
             cells += [""] * (layout.width - len(cells))
         for column in layout.flags.intersection(range(len(cells))):
             cells[column] = FLAGS.get(cells[column].lower(), cells[column])
@@ -116,36 +118,49 @@ def _read(source: str, lines: list[Line], layout: Layout, delimiter: str, decima
     )
 
 
-def _parse(cells: list[str], decimal: str, spaces: bool, allow: str | None) -> np.ndarray:
+def _parse(cells: list[str], decimal: str, spaces: bool, allow: Collection[str]) -> np.ndarray:
     """`parse_numbers`, with NaN for missing values or with infinities, if ``allow`` says so."""
     special: dict[int, float] = {}
     for index, cell in enumerate(cells if allow else ()):
         if INFINITE.fullmatch(cell):
-            special |= {index: float(cell)} if allow == "infinite" else {}
-        elif allow == "missing" and (not cell or MISSING.fullmatch(cell)):
+            special |= {index: float(cell)} if "infinite" in allow else {}
+        elif "missing" in allow and (not cell or MISSING.fullmatch(cell)):
             special[index] = math.nan
     numbers = parse_numbers(["0" if i in special else cell for i, cell in enumerate(cells)], decimal, spaces)
     numbers[list(special)] = list(special.values())
     return numbers
 
 
-def _with_blanks(reading: Reading, layout: Layout, blank: set[int], delimiter: str) -> Iterator[Reading]:
-    """Readings in which blank rows are missing values: those between the numbers, and then those around them too."""
+def _with_blanks(reading: Reading, layout: Layout, blank: dict[int, str], delimiter: str) -> Iterator[Reading]:
+    """The readings of a table whose blank rows may be missing values, the likeliest first.
+
+    A row of empty cells inside the table is likely one. An empty line, or a row around the table, is likely none.
+    """
     rows = [row for row, _ in layout.body]
     if len(set(rows)) < len(rows):
+        yield reading
         return
-    before = len(list(itertools.takewhile(blank.__contains__, itertools.count(rows[0] - 1, -1))))
-    after = len(list(itertools.takewhile(blank.__contains__, itertools.count(rows[-1] + 1))))
+    above = set(itertools.takewhile(blank.__contains__, itertools.count(rows[0] - 1, -1)))
+    around = above | set(itertools.takewhile(blank.__contains__, itertools.count(rows[-1] + 1)))
+    between = {row for row in blank if rows[0] < row < rows[-1]}
+    with_cells = {row for row, line in blank.items() if delimiter != " " and delimiter in line}
+    inside = between | above if layout.names else between
+    double_spaced = len(rows) > 2 and all(row + 1 in blank for row in rows[:-1])
+    doubtful = (around & with_cells) | (set() if double_spaced else between)
     cells = max(line.count(delimiter) + 1 for _, line in layout.body)
     trailing = 0 if delimiter == " " or layout.names else max(cells - layout.width, 0)
-    for rank, (above, below, right) in enumerate([(0, 0, 0), (before, after, trailing)], 2):
-        every = sorted({*rows, *blank.intersection(range(rows[0] - above, rows[-1] + below + 1))})
+    choices = [(inside & with_cells, 0), (set(), 0), (between, 0), (between | around, trailing)]
+    for rank, (kept, right) in enumerate(choices):
+        every = sorted({*rows, *kept})
         values = reading.values.new_full((len(every), len(layout.kept) + right), math.nan)
         values[np.searchsorted(every, rows), : len(layout.kept)] = reading.values
-        yield replace(reading, values=values, rank=reading.rank + rank)
+        warning = reading.warning
+        if rank == 0 and len(layout.kept) > 1 and (skipped := doubtful - kept):
+            warning = f"{warning} row {min(skipped)} is blank, and was skipped. If it is a signal, write NaN in it."
+        yield replace(reading, values=values, rank=reading.rank + rank, warning=warning.strip())
 
 
-def _diagnose(cells: list[str], layout: Layout, decimal: str, spaces: bool, allow: str | None) -> tuple[int, str]:
+def _diagnose(cells: list[str], layout: Layout, decimal: str, spaces: bool, allow: Collection[str]) -> tuple[int, str]:
     """The first column at fault, and the rest of a message that begins with the row."""
     for column, cell in enumerate(cells, 1):
         if column - 1 in layout.left_out or (not cell and column - 1 not in layout.kept):

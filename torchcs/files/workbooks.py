@@ -30,7 +30,8 @@ def sheet_lines(path: Path, pick: Pick) -> list[str]:
                 if cell := next((c for j, c in enumerate(row) if c.data_type == "f" and (i, j) in unset), None):
                     cause = "the formula has no saved value. Open the workbook in a spreadsheet program and save it."
                     raise Unreadable(f"{path}, cell {cell.coordinate}: {cause}")
-    return ["\t".join(_spell(cell.value) for cell in row) for row in rows]
+    # A sheet stores no cells for an empty row, but it is a row of the table all the same.
+    return ["\t".join(_spell(cell.value) for cell in row) or "\t" for row in rows]
 
 
 @contextlib.contextmanager
