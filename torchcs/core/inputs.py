@@ -58,7 +58,7 @@ def prepare(
     invalid = _invalid_rows(A, y, x0, shape, check_finite) if readable else None
     if invalid is not None:
         y, x0 = y.masked_fill(invalid[:, None], 0), None if x0 is None else x0.masked_fill(invalid[:, None], 0)
-        if A.batch_shape:
+        if A.batch_shape and A.solves_exactly:
             A = Dense(A.to_dense().masked_fill(invalid[:, None, None], 1))
     if readable and not lasting:
         A._skip_fingerprint()
@@ -149,8 +149,8 @@ def _batch_shape(A: Operator, y: Tensor, x0: Tensor | None) -> tuple[int, ...]:
 
 def _invalid_rows(A: Operator, y: Tensor, x0: Tensor | None, shape: tuple[int, ...], strict: bool) -> Tensor | None:
     signals = {"y": y} if x0 is None else {"y": y, "x0": x0}
-    if A.batch_shape:
-        signals["A"] = A.to_dense().flatten(1)
+    if A.batch_shape:  # the product of a matrix-free operator shows a NaN in it as well
+        signals["A"] = A.to_dense().flatten(1) if A.solves_exactly else A.adjoint(torch.ones_like(y, dtype=A.dtype))
     elif isinstance(A, Dense | Sparse):
         _check_matrix(A.matrix)
     invalid = None

@@ -6,8 +6,10 @@ from torchcs.operators.convert import as_operator
 from torchcs.operators.convolution import Convolution
 from torchcs.operators.dense import Dense
 from torchcs.operators.functions import FunctionPair, check_adjoint
+from torchcs.operators.gabor import Gabor
 from torchcs.operators.mri import MRI
 from torchcs.operators.newton_schulz import NewtonSchulz
+from torchcs.operators.nonuniform import NonuniformFFT
 from torchcs.operators.radon import Radon
 from torchcs.operators.sparse import Sparse
 from torchcs.operators.transforms import DCT, FFT, Identity, Transform
@@ -23,9 +25,11 @@ __all__ = [
     "Daubechies",
     "Dense",
     "FunctionPair",
+    "Gabor",
     "Haar",
     "Identity",
     "NewtonSchulz",
+    "NonuniformFFT",
     "Operator",
     "Radon",
     "Sparse",

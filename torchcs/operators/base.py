@@ -1,10 +1,14 @@
 """The linear map A, and what the layers ask of it."""
 
 import copy
+import functools
+import inspect
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +20,7 @@ from torchcs.operators import krylov
 from torchcs.operators.ball import ball_multiplier
 
 T = TypeVar("T")
+Product = TypeVar("Product", bound=Callable[..., Tensor])
 
 _POWER_STEPS = 100  # for ‖A‖₂, whose relative error is then about 1/(4·steps) on an even spectrum
 _PROBES = 32  # for the column norms, whose relative error is then about 1/√(2·probes)
@@ -23,8 +28,22 @@ _PLAIN = (int, tuple, dict, torch.dtype, torch.device, type(None))
 _SMALL = 2**24  # entries up to which writing the matrix out is cheaper than estimating from it
 
 
+def takes_arrays(product: Product) -> Product:
+    """Let an operator's method answer a NumPy array with one."""
+
+    @functools.wraps(product)
+    def either(A: "Operator", *arguments: Any, **options: Any) -> Any:
+        if not (arguments and isinstance(arguments[0], np.ndarray)):
+            return product(A, *arguments, **options)
+        v = torch.from_numpy(np.array(arguments[0], arguments[0].dtype.newbyteorder("=")))
+        dtype = torch.promote_types(v.dtype, A.dtype)
+        return product(A.to(dtype=dtype), v.to(A.device, dtype), *arguments[1:], **options).numpy(force=True)
+
+    return cast(Product, either)
+
+
 class Operator(ABC):
-    """A linear map from ``(..., n)`` to ``(..., m)``.
+    """A linear map from ``(..., n)`` to ``(..., m)``. ``A(x)`` and ``A.adjoint(r)`` also take and return NumPy arrays.
 
     A subclass defines ``__call__`` and ``adjoint``. If its rows are orthogonal it also sets ``row_energy``, and every
     solve is then a closed form. Otherwise solves take a fixed number of conjugate-gradient steps.
@@ -59,6 +78,12 @@ class Operator(ABC):
         self.row_energy, self.cg_steps = row_energy, check_count("cg_steps", cg_steps)
         self._needs_check = check_flag("check", check)
         self._cache: dict[Hashable, Any] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in ("__call__", "adjoint"):
+            if inspect.isfunction(product := vars(cls).get(name)):
+                setattr(cls, name, takes_arrays(product))
 
     @abstractmethod
     def __call__(self, x: Tensor) -> Tensor:
@@ -179,7 +204,7 @@ class Operator(ABC):
         """‖A‖₂. Without orthogonal rows it is estimated by power iteration."""
         if self.solves_exactly:
             return self._derived("norm", lambda A: power(A._per_signal(A.spectrum().amax(-1)), 0.5))
-        return self._derived("norm", lambda A: first_order(norm(A(A._cached("top", _top_direction)))[0, 0]))
+        return self._derived("norm", lambda A: first_order(A._per_signal(_top_gain(A))))
 
     def column_energy(self) -> Tensor:
         """c² = ‖A‖²_F / n, the mean squared column norm."""
@@ -198,8 +223,9 @@ class Operator(ABC):
 
     def columns(self, indices: Tensor) -> Tensor:
         """The columns at ``(batch, k)`` indices, as ``(batch, k, m)``."""
+        indices = indices.movedim(-1, 0)  # a matrix for each signal takes its batch last before the entries
         picks = torch.zeros(*indices.shape, self.shape[1], dtype=self.dtype, device=self.device)
-        return self(picks.scatter(-1, indices[..., None], 1))
+        return self(picks.scatter(-1, indices[..., None], 1)).movedim(0, -2)
 
     def spectrum(self) -> Tensor:
         """The min(m, n) squared singular values, in no particular order."""
@@ -215,8 +241,10 @@ class Operator(ABC):
     def to_dense(self) -> Tensor:
         """The matrix itself."""
         m, n = self.shape
-        check_memory(3 * m * max(m, n) * self.dtype.itemsize, f"A {m}×{n} matrix", device=self.device)
-        return self.adjoint(torch.eye(m, dtype=self.dtype, device=self.device)).conj().resolve_conj()
+        needed = 3 * math.prod(self.batch_shape) * m * max(m, n) * self.dtype.itemsize
+        check_memory(needed, f"A {m}×{n} matrix", device=self.device)
+        rows = self.adjoint(_for_each_signal(self, torch.eye(m, dtype=self.dtype, device=self.device)))
+        return rows.movedim(0, -2).conj().resolve_conj()
 
     def _lacks(self, what: str) -> TypeError:
         return TypeError(
@@ -335,8 +363,17 @@ def _probes(A: Operator, count: int, size: int) -> Tensor:
     return (2 * signs - 1).to(A.device, A.dtype)
 
 
+def _for_each_signal(A: Operator, rows: Tensor) -> Tensor:
+    """``(count, size)`` as ``(count, *A.batch_shape, size)``."""
+    return rows.view(len(rows), *(1 for _ in A.batch_shape), -1).expand(-1, *A.batch_shape, -1)
+
+
+def _top_gain(A: Operator) -> Tensor:
+    return norm(A(A._cached("top", _top_direction)))[0, ..., 0]
+
+
 def _top_direction(A: Operator) -> Tensor:
-    direction = _probes(A, 1, A.shape[1])
+    direction = _for_each_signal(A, _probes(A, 1, A.shape[1]))
     for _ in range(_POWER_STEPS):
         image = A(direction)
         direction = A.adjoint(image / nonzero(norm(image)))
@@ -352,5 +389,5 @@ def _inverse_row_norms(A: Operator) -> Tensor:
 def _column_norms(A: Operator) -> Tensor:
     m, n = A.shape
     if m * max(m, n) <= _SMALL:
-        return torch.linalg.vector_norm(A.to_dense(), dim=0)
-    return torch.linalg.vector_norm(A.adjoint(_probes(A, _PROBES, m)), dim=0) / _PROBES**0.5
+        return torch.linalg.vector_norm(A.to_dense(), dim=-2)
+    return torch.linalg.vector_norm(A.adjoint(_for_each_signal(A, _probes(A, _PROBES, m))), dim=0) / _PROBES**0.5

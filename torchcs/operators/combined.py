@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcs.base.checks import same_device
 from torchcs.base.numerics import Scalar, as_real, decomposed, power
-from torchcs.operators.base import Operator
+from torchcs.operators.base import _SMALL, Operator
 from torchcs.operators.convert import as_operator
 
 
@@ -54,31 +54,10 @@ class _Combined(Operator):
             part.refresh()
         super().refresh()
 
-    def to_dense(self) -> Tensor:
-        if not self.batch_shape:
-            return super().to_dense()
-        m = self.shape[0]
-        picks = torch.eye(m, dtype=self.dtype, device=self.device).reshape(m, *(1 for _ in self.batch_shape), m)
-        return self.adjoint(picks.expand(m, *self.batch_shape, m)).movedim(0, -2).conj_physical()
-
-    def column_norms(self) -> Tensor:
-        if not self.batch_shape:
-            return super().column_norms()
-        return self._derived("column_norms", lambda A: torch.linalg.vector_norm(A.to_dense(), dim=-2))
-
-    def column_energy(self) -> Tensor:
-        return self.column_norms().square().mean(-1, keepdim=True) if self.batch_shape else super().column_energy()
-
     def norm(self) -> Tensor:
-        if not self.batch_shape:
+        if not self.batch_shape or self.shape[0] * max(self.shape) > _SMALL:
             return super().norm()
         return self._derived("norm", lambda A: decomposed(torch.linalg.matrix_norm, A.to_dense(), ord=2)[..., None])
-
-    def columns(self, indices: Tensor) -> Tensor:
-        if not self.batch_shape:
-            return super().columns(indices)
-        # A matrix for each signal takes its batch in the last place before the entries.
-        return super().columns(indices.movedim(-1, 0)).movedim(0, -2)
 
 
 class Adjoint(_Combined):

@@ -12,7 +12,7 @@ _WORTH_FACTORISING = 2**22  # entries, which take 32 MB in double precision; a r
 
 
 def as_operator(A: Tensor | Operator) -> Operator:
-    """A tensor, or a ``LinearOperator`` of SciPy or pylops, as an `Operator`.
+    """A tensor, or a ``LinearOperator`` of SciPy or pylops, or a ``Linop`` of SigPy, as an `Operator`.
 
     A small sparse matrix is stored densely, which makes its solves exact and faster.
     """

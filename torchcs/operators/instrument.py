@@ -63,6 +63,23 @@ class Instrument(Operator):
         return tuple(check_count("size", side) for side in sides)
 
 
+class LinearMap(torch.autograd.Function):
+    """``product(v, adjoint)``. The gradient of a linear map is its adjoint, so nothing is stored for it."""
+
+    @staticmethod
+    def forward(product: Callable[[Tensor, bool], Tensor], adjoint: bool, v: Tensor) -> Tensor:
+        with torch.autocast("cpu" if v.is_meta else v.device.type, enabled=False):
+            return product(v, adjoint)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.product, ctx.adjoint, _ = inputs
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[None, None, Tensor]:
+        return None, None, LinearMap.apply(ctx.product, not ctx.adjoint, *gradients)
+
+
 def finite_tensor(name: str, values: Any) -> Tensor:
     """A tensor, an array or a list as a tensor of finite floating-point numbers. A list takes single precision."""
     if not isinstance(values, Tensor):

@@ -1,7 +1,7 @@
-"""Tomography with parallel beams.
+"""Tomography.
 
-Seen along a steep beam, each row of a picture is only shifted. So a projection is a sum of shifted rows, binned into
-detectors, and needs a table for each row and not for each pixel. Flat beams do the same with the columns.
+Seen along steep parallel beams, each row of a picture is only shifted. So a projection is a sum of shifted rows,
+binned into detectors, and needs a table for each row and not for each pixel. Flat beams do the same with the columns.
 """
 
 import math
@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchcs.base.checks import check_count
+from torchcs.base.checks import check_count, check_number
 from torchcs.base.numerics import nonzero, real_dtype
-from torchcs.operators.instrument import Instrument, finite_tensor
+from torchcs.operators.base import takes_arrays
+from torchcs.operators.fan import Fan
+from torchcs.operators.instrument import Instrument, LinearMap, finite_tensor
 from torchcs.operators.transforms import Size
 
 _PHASES = 4  # rows are summed at the shifts 0, ⅓, ⅔ and 1 of a pixel, and interpolated between the nearest two
@@ -22,9 +24,10 @@ _CHUNK = {"cpu": 2**17, "other": 2**26}  # entries shifted at a time: within a C
 
 
 class Radon(Instrument):
-    """The projections of a picture along parallel beams.
+    """The projections of a picture along parallel beams, or along a fan.
 
     A detector is one pixel wide, and measures the picture's integral over its strip, with each pixel a uniform square.
+    In a fan it measures the integral along the ray to its centre, with linear interpolation between the pixels.
     The measurements are the sinogram ``(detectors, angles)``, flattened. Layout and geometry are those of
     ``skimage.transform.radon(picture, angles, circle=False)``: the picture turns about the pixel ``size // 2``, which
     the detector ``detectors // 2`` faces, and at 0° the columns are summed.
@@ -36,6 +39,9 @@ class Radon(Instrument):
         dtype: The precision. A solver converts the operator to that of y, if that is higher.
         device: Where it runs. By default where ``angles`` is.
         cg_steps: The conjugate-gradient steps in one solve.
+        offset: The axis of rotation faces the detector ``detectors // 2 + offset``, which need not be a whole number.
+        source_distance: From the source of a fan to the axis of rotation, in pixels. At 0° the source is above the
+            picture. The detector is flat, and its cells are one pixel wide once they are scaled to the axis.
 
     Examples:
         >>> Radon((3, 3), [0], detectors=3)(torch.arange(9.0))
@@ -43,6 +49,8 @@ class Radon(Instrument):
     """
 
     _real_map = True
+    offset: float = 0.0
+    source_distance: float | None = None
 
     def __init__(
         self,
@@ -53,6 +61,8 @@ class Radon(Instrument):
         dtype: torch.dtype = torch.float32,
         device: torch.device | str | None = None,
         cg_steps: int = 30,
+        offset: float = 0.0,
+        source_distance: float | None = None,
     ) -> None:
         size = self._sides(size)
         if len(size) > 2:
@@ -61,29 +71,59 @@ class Radon(Instrument):
         if degrees.ndim != 1 or not len(degrees) or degrees.is_complex():
             raise ValueError(f"angles must be a list of degrees, but got {degrees.dtype} {tuple(degrees.shape)}.")
         self.angles = tuple(map(float, angles.tolist() if isinstance(angles, Tensor) else angles))
-        detectors = math.ceil(2**0.5 * max(size)) if detectors is None else check_count("detectors", detectors)
+        self.offset, shadow = check_number("offset", offset), 2**0.5 * max(size)
+        if source_distance is not None:
+            self.source_distance = check_number("source_distance", source_distance)
+            radius = math.hypot(size[0] // 2 + 1, size[-1] // 2 + 1)
+            if self.source_distance <= radius:
+                raise ValueError(
+                    f"source_distance is in pixels, and must be above {radius:.1f} for the source to stay outside "
+                    f"the picture, but got {source_distance!r}."
+                )
+            shadow /= math.sqrt(1 - (radius / self.source_distance) ** 2)
+        detectors = math.ceil(shadow) if detectors is None else check_count("detectors", detectors)
         output_size = (detectors, len(self.angles))
         super().__init__((size[0], size[-1]), output_size, dtype, device or degrees.device, cg_steps=cg_steps)
 
     def measure(self, x: Tensor) -> Tensor:
-        return _Linear.apply(x, self, False)
+        return LinearMap.apply(self._apply, False, x)
 
     def backproject(self, r: Tensor) -> Tensor:
-        return _Linear.apply(r, self, True)
+        return LinearMap.apply(self._apply, True, r)
 
+    @takes_arrays
     def filtered_backprojection(self, y: Tensor) -> Tensor:
-        """The classical estimate of x, by the ramp filter. It suits many angles that are spread evenly."""
+        """The classical estimate of x, by the ramp filter.
+
+        It suits many angles that are spread evenly over half a turn, or for a fan over a whole one.
+        """
         detectors, count = self.output_size
         distances = torch.arange(1 - detectors, detectors, dtype=real_dtype(self.dtype), device=self.device)
         # The ramp is sampled in space, which keeps the mean right: Kak and Slaney (1988), chapter 3, equation 61.
         ramp = (distances == 0) / 4 - distances % 2 / nonzero(math.pi * distances).square()
         matrix = ramp.unfold(0, detectors, 1).flip(0) * (math.pi / count)
-        return self._flat("y", y, self.output_size, self.size, lambda r: self.backproject(matrix.to(r.dtype) @ r))
+
+        def estimate(r: Tensor) -> Tensor:
+            if r.is_complex():
+                return torch.complex(estimate(r.real), estimate(r.imag))
+            if self.source_distance is None:
+                return self.backproject(matrix.to(r.dtype) @ r)
+            return self._fan(r.dtype).filtered_backprojection(r, matrix.to(r.dtype))
+
+        return self._flat("y", y, self.output_size, self.size, estimate)
+
+    def _fan(self, dtype: torch.dtype) -> Fan:
+        def fan(A: Any) -> Fan:
+            return Fan(A.size, A.angles, A.output_size[0], A.offset, A.source_distance, dtype, A.device)
+
+        return self._cached(("fan", dtype), fan)
 
     def _apply(self, v: Tensor, adjoint: bool) -> Tensor:
         """The map or its adjoint, with the batch as the last dimension, where it only makes the rows longer."""
         if v.is_complex():
             return torch.complex(*self._apply(torch.stack([v.real, v.imag]), adjoint))
+        if self.source_distance is not None:
+            return self._fan(v.dtype).backproject(v) if adjoint else self._fan(v.dtype).project(v)
         groups = self._cached(("views", v.dtype), lambda A: [_views(A, flat, v.dtype) for flat in _kinds(A.angles)])
         batch, v = v.shape[:-2], v.reshape(-1, *v.shape[-2:]).permute(1, 2, 0)
         result = v.new_zeros(*(self.size if adjoint else self.output_size), v.shape[-1])
@@ -97,20 +137,6 @@ class Radon(Instrument):
 
     def _fingerprint(self) -> Tensor:
         return torch.zeros(0, device=self.device)  # nothing in it can change
-
-
-class _Linear(torch.autograd.Function):
-    """The gradient of a linear map is its adjoint, so nothing is stored for the backward pass."""
-
-    @staticmethod
-    def forward(ctx: Any, v: Tensor, A: Radon, adjoint: bool) -> Tensor:
-        ctx.A, ctx.adjoint = A, adjoint
-        with torch.autocast("cpu" if v.is_meta else v.device.type, enabled=False):
-            return A._apply(v, adjoint)
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        return _Linear.apply(gradients[0], ctx.A, not ctx.adjoint), None, None
 
 
 class _Views(NamedTuple):
@@ -146,7 +172,8 @@ def _views(A: Radon, flat: bool, dtype: torch.dtype) -> _Views:
     shares = (1 - (phases[:, None] - grid).abs()).relu()
 
     along, across, grid = along[..., None, None], across[..., None, None], grid[..., None]
-    centres = (torch.arange(detectors, **exact) - detectors // 2) / along + margin + columns // 2 - grid / (_PHASES - 1)
+    cells = torch.arange(detectors, **exact) - detectors // 2 - A.offset
+    centres = cells / along + margin + columns // 2 - grid / (_PHASES - 1)
     taps = centres.floor() + torch.arange(_TAPS, **exact)[:, None] - (_TAPS // 2 - 1)
     length, distances = columns + 2 * margin, (taps - centres) * along
     areas = _area_below(distances + 0.5, along, across) - _area_below(distances - 0.5, along, across)

@@ -41,7 +41,7 @@ def rows_of(A: Operator, indices: Tensor) -> Operator:
 
 def real_form(A: Operator) -> Operator:
     """A complex A as a real map of real x, in which each measurement's real part is followed by its imaginary part."""
-    if isinstance(A, Dense) or A.batch_shape:
+    if isinstance(A, Dense) or (A.batch_shape and A.solves_exactly):
         matrix = as_pairs(A.to_dense().mT).mT.contiguous()
         return A._like(matrix) if isinstance(A, Dense) else Dense(matrix)
     if isinstance(A, Compose) and A.inner._real_map:
@@ -77,7 +77,7 @@ class _Real(_Combined):
 
     def __init__(self, A: Operator) -> None:
         super().__init__((2 * A.shape[0], A.shape[1]), real_dtype(A.dtype), A.device, cg_steps=A.cg_steps)
-        self.original = A
+        self.original, self.batch_shape = A, A.batch_shape
 
     def __call__(self, x: Tensor) -> Tensor:
         return as_pairs(self.original(x.to(x.dtype.to_complex())))

@@ -59,3 +59,10 @@ def test_the_wavelets_lose_nothing_without_noise():
 def test_a_denoiser_that_changes_the_shape_is_named():
     with pytest.raises(ValueError, match="denoiser must return"):
         torchcs.recover(torch.eye(4), torch.ones(4), "pnp", denoiser=lambda pictures, _: pictures[0], noise_std=0.1)
+
+
+def test_a_denoiser_may_return_an_array():
+    y, options = torch.arange(12.0).sin(), {"shape": (3, 4), "noise_std": 0.1}
+    found = torchcs.recover(torch.eye(12), y, "pnp", denoiser=lambda v, s: 0.9 * v.numpy().astype(float), **options)
+    expected = torchcs.recover(torch.eye(12), y, "pnp", denoiser=lambda v, s: 0.9 * v, **options)
+    torch.testing.assert_close(found.x, expected.x)

@@ -36,13 +36,14 @@ def noisy(A, x, std=0.05):
     return y + std * randn(len(y), dtype=y.dtype, seed=1)
 
 
-def excess(estimate, A, y, lam, shape, isotropic=True, nonnegative=False):
+def excess(estimate, A, y, lam, shape, isotropic=True, nonnegative=False, spacing=None):
     """How far the objective is above the minimum that cvxpy finds."""
     x = cvxpy.Variable(A.shape[1], complex=y.is_complex() and not nonnegative, nonneg=nonnegative)
     basis = np.eye(A.shape[1]).reshape(*shape, -1)
     steps = [
         np.diff(basis, axis=axis, append=basis.take([-1], axis)).reshape(x.size, -1) @ x for axis in range(len(shape))
     ]
+    steps = [step / distance for step, distance in zip(steps, spacing or [1] * len(shape), strict=True)]
     lengths = cvxpy.norm(cvxpy.vstack(steps), 2, axis=0) if isotropic else cvxpy.abs(cvxpy.vstack(steps))
     objective = cvxpy.sum_squares(A.to_dense().numpy() @ x - y.numpy()) / 2 + lam * cvxpy.sum(lengths)
     least = cvxpy.Problem(cvxpy.Minimize(objective)).solve(solver="CLARABEL")
@@ -64,6 +65,24 @@ def test_signals_and_volumes_reach_it_too(shape):
     A = OPERATORS["matrix"]()
     y = noisy(A, BLOCKS)
     assert excess(torchcs.recover(A, y, "tv", shape=shape, lam=0.1).x, A, y, 0.1, shape or (42,)) < 1e-5
+
+
+@pytest.mark.parametrize(("kind", "shape"), [("matrix", (2, 3, 7)), ("circular", SHAPE), ("coils", SHAPE)])
+def test_differences_are_divided_by_the_spacing(kind, shape):
+    A, spacing = OPERATORS[kind](), (3.0, 1.5, 0.5)[-len(shape) :]
+    y = noisy(A, BLOCKS)
+    result = torchcs.recover(A, y, "tv", shape=shape, lam=0.05, spacing=spacing)
+    assert result.converged and excess(result.x, A, y, 0.05, shape, spacing=spacing) < 1e-5
+    assert result.info["lam"] == pytest.approx(0.05)
+
+
+def test_the_default_lam_follows_the_units_of_the_spacing():
+    A = OPERATORS["circular"]()
+    y, options = noisy(A, BLOCKS), {"shape": SHAPE, "noise_std": 0.05}
+    first, second = (torchcs.recover(A, y, "tv", spacing=unit * np.array([2, 1]), **options) for unit in (1, 1e-3))
+    assert error(first.x, second.x) < 1e-9
+    with pytest.raises(ValueError, match="each of the 2 side"):
+        torchcs.recover(A, y, "tv", spacing=(1, 2, 3), **options)
 
 
 @quietly

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchcs.base.checks import check_count
+from torchcs.base.checks import check_count, check_number
 from torchcs.base.numerics import real_dtype
 
 Shape = int | Sequence[int] | None
+Spacing = float | Sequence[float]
 
 
 def check_shape(shape: Any) -> tuple[int, ...] | None:
@@ -21,6 +22,15 @@ def check_shape(shape: Any) -> tuple[int, ...] | None:
     if isinstance(shape, str) or not isinstance(shape, numbers.Number | Sequence) or shape in ((), []):
         raise TypeError(f"shape must be a length or (height, width), but got {shape!r}.")
     return tuple(check_count("shape", side) for side in (shape if isinstance(shape, Sequence) else [shape]))
+
+
+def check_spacing(spacing: Any, shape: tuple[int, ...] | None) -> tuple[float, ...]:
+    """The option ``spacing`` as a distance for each side."""
+    sides, given = len(shape or [0]), spacing.tolist() if hasattr(spacing, "tolist") else spacing
+    distances = given if isinstance(given, list | tuple) else [given] * sides
+    if len(distances) != sides:
+        raise ValueError(f"spacing must be one number, or one for each of the {sides} side(s), but got {spacing!r}.")
+    return tuple(check_number("spacing", distance, 0) for distance in distances)
 
 
 def fitted_shape(shape: tuple[int, ...] | None, n: int) -> tuple[int, ...]:
@@ -38,6 +48,7 @@ class Grid(NamedTuple):
 
     shape: tuple[int, ...]
     is_complex: bool
+    weights: tuple[float, ...] | None = None  # of the differences in each direction, if they are not all 1
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -56,13 +67,19 @@ class Grid(NamedTuple):
     def differences(self, picture: Tensor) -> Tensor:
         """Dx: each pixel's next neighbour less itself, ``(batch, directions, channels, pixels)``."""
         x = picture.unflatten(-1, self.shape)
-        return torch.stack([x.roll(-1, dim).flatten(2) for dim in self.dims], 1).sub_(picture[:, None])
+        return self._weighted(torch.stack([x.roll(-1, dim).flatten(2) for dim in self.dims], 1).sub_(picture[:, None]))
 
     def differences_adjoint(self, z: Tensor) -> Tensor:
         """Dᵀz, the negative divergence."""
-        parts = z.unflatten(-1, self.shape).unbind(1)
+        parts = self._weighted(z).unflatten(-1, self.shape).unbind(1)
         first, *others = (part.roll(1, dim).sub_(part) for part, dim in zip(parts, self.dims, strict=True))
         return sum(others, first).flatten(2)
+
+    def _weighted(self, z: Tensor) -> Tensor:
+        """Each direction, along the second dimension, times its weight."""
+        if self.weights is None:
+            return z
+        return torch.stack([weight * part for weight, part in zip(self.weights, z.unbind(1), strict=True)], 1)
 
     def interior(self, like: Tensor) -> Tensor:
         """``(directions, 1, pixels)``: 0 for the differences that wrap around an edge, and 1 for the others."""
@@ -74,7 +91,7 @@ class Grid(NamedTuple):
         """The eigenvalues of DᵀD, laid out as `fourier` has them."""
         angles = (torch.arange(side, dtype=real_dtype(like.dtype), device=like.device) / side for side in self.shape)
         sines = torch.stack(torch.meshgrid([(math.pi * angle).sin() for angle in angles], indexing="ij"))
-        return self.half(4 * sines.square().sum(0))
+        return self.half(4 * self._weighted(sines[None])[0].square().sum(0))
 
     def per_signal(self, values: Tensor) -> Tensor:
         """One value for each signal, shaped so as to multiply what `fourier` gives."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -55,7 +56,8 @@ class PlugAndPlay(Layer[PlugAndPlayState]):
 
     Args:
         denoiser: Takes real pictures ``(batch, channels, height, width)`` and their noise's standard deviations
-            ``(batch, 1, 1, 1)``, and returns such pictures. By default, shrinkage of Haar wavelets at every shift.
+            ``(batch, 1, 1, 1)``, and returns such pictures, as a tensor or a NumPy array. By default, shrinkage of
+            Haar wavelets at every shift.
         shape: ``(height, width)`` or ``(channels, height, width)``. By default x is one row. The real and imaginary
             parts of a complex x are denoised as separate pictures.
         noise_std: By default a hundredth of the measurements.
@@ -123,9 +125,11 @@ class PlugAndPlay(Layer[PlugAndPlayState]):
         # A network has a precision of its own.
         weights = next(self.denoiser.parameters(), v) if isinstance(self.denoiser, torch.nn.Module) else v
         denoised = self.denoiser(pictures.to(weights.dtype), sigma[..., None, None].to(weights.dtype))
+        if isinstance(denoised, np.ndarray):
+            denoised = torch.from_numpy(denoised.copy()).to(v.device, v.dtype)
         if not isinstance(denoised, Tensor) or denoised.shape != pictures.shape:
             got = tuple(denoised.shape) if isinstance(denoised, Tensor) else type(denoised).__name__
-            raise ValueError(f"denoiser must return a tensor of its input's shape, {tuple(pictures.shape)}, not {got}.")
+            raise ValueError(f"denoiser must return pictures of its input's shape, {tuple(pictures.shape)}, not {got}.")
         return denoised.to(v.dtype).flatten(1)
 
 

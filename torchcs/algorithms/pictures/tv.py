@@ -1,6 +1,6 @@
 """``tv``: total variation, for signals and pictures that are flat between their edges."""
 
-from torchcs.algorithms.pictures.grid import Shape
+from torchcs.algorithms.pictures.grid import Shape, Spacing
 from torchcs.algorithms.pictures.noise import EstimatedNoise
 from torchcs.algorithms.pictures.tv_layer import TotalVariation
 from torchcs.base.parameters import Learn
@@ -38,9 +38,17 @@ def tv(
     nonnegative: bool = False,
     rho: Option = None,
     backend: Backend = "auto",
+    spacing: Spacing = 1.0,
 ) -> BaseSolver:
     layer = TotalVariation(
-        shape, lam=lam, noise_std=noise_std, isotropic=isotropic, nonnegative=nonnegative, rho=rho, backend=backend
+        shape,
+        lam=lam,
+        noise_std=noise_std,
+        isotropic=isotropic,
+        nonnegative=nonnegative,
+        rho=rho,
+        backend=backend,
+        spacing=spacing,
     )
     if lam is not None:
         return solve(layer)
@@ -60,8 +68,11 @@ def tv_network(
     noise_std: Option = None,
     isotropic: bool = True,
     nonnegative: bool = False,
+    spacing: Spacing = 1.0,
 ) -> Unrolled:
     def layer(index: int) -> TotalVariation:
-        return TotalVariation(shape, lam=lam, noise_std=noise_std, isotropic=isotropic, nonnegative=nonnegative)
+        return TotalVariation(
+            shape, lam=lam, noise_std=noise_std, isotropic=isotropic, nonnegative=nonnegative, spacing=spacing
+        )
 
     return stack(layer, depth, tied, learn)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcs.algorithms.pictures.circulant import bounding_energies, is_circulant
-from torchcs.algorithms.pictures.grid import Grid, Shape, check_shape, fitted_shape
+from torchcs.algorithms.pictures.grid import Grid, Shape, Spacing, check_shape, check_spacing, fitted_shape
 from torchcs.algorithms.pictures.scales import LEAST_NOISE, column_norm, contrast, noise_level, rms, steepest_descent
 from torchcs.algorithms.pictures.tv_splits import Differences, SplitStep, split_step
 from torchcs.base.checks import check_flag
@@ -84,6 +84,7 @@ class TotalVariation(Layer[TotalVariationState]):
         rho: A fixed ρ for all splits. By default each adapts.
         backend: ``"auto"`` runs a Numba kernel on a CPU, for pictures from 128×128 on and without gradients.
         learn: Among ``lam``, ``rho`` and ``relaxation``.
+        spacing: The distance between neighbours, or one for each side. TV divides each difference by it.
 
     Examples:
         >>> from torchcs import Solver
@@ -95,6 +96,7 @@ class TotalVariation(Layer[TotalVariationState]):
     max_iter = 5000
     check_every = 10
     tolerances = (5e-6, 5e-6)
+    spacing: tuple[float, ...] = (1.0,)  # the state counts distances in units of the least, and its λ likewise
 
     def __init__(
         self,
@@ -107,10 +109,12 @@ class TotalVariation(Layer[TotalVariationState]):
         rho: Option = None,
         backend: Backend = "auto",
         learn: Learn = False,
+        spacing: Spacing = 1.0,
     ) -> None:
         super().__init__(lam=lam, noise_std=noise_std, rho=rho)
         check_one_of(self.given)
         self.shape, self.backend = check_shape(shape), check_backend(backend)
+        self.spacing = check_spacing(spacing, self.shape)
         self.isotropic, self.nonnegative = check_flag("isotropic", isotropic), check_flag("nonnegative", nonnegative)
         self.lam_gain, self.rho_gain, self.relaxation = Bounded(), Bounded(), Bounded(1.8, high=2.0)
         self.learn(learn)
@@ -119,7 +123,8 @@ class TotalVariation(Layer[TotalVariationState]):
         grid, kind = self._plan(A, y)
         x, unit = grid.fold(steepest_descent(A, y) if x0 is None else x0), column_norm(A)
         share = _LAM_PER_NOISE[sum(side > 1 for side in grid.shape) > 1]
-        lam = self.given.column("lam", y) if "lam" in self.given else share * unit * noise_level(self.given, y)
+        lam = share * unit * noise_level(self.given, y)
+        lam = self.given.column("lam", y) / min(self.spacing) if "lam" in self.given else lam
         rho = nonzero(lam + (lam == 0) * LEAST_NOISE * unit * rms(y)) / nonzero(_FIRST_THRESHOLD * contrast(x))
         rho = (self.given.column("rho", y) if "rho" in self.given else rho)[..., None, None]
         count, z = (kind is DataStep.RIDGE) + self.nonnegative, grid.differences(x)
@@ -188,7 +193,7 @@ class TotalVariation(Layer[TotalVariationState]):
         return torch.maximum(excess, _infeasibility(e, after, grid))[:, 0]
 
     def report(self, state: TotalVariationState, A: Operator) -> dict[str, Tensor]:
-        return {"lam": (self.lam_gain(state.lam) * state.lam)[:, 0]}
+        return {"lam": (self.lam_gain(state.lam) * state.lam)[:, 0] * min(self.spacing)}
 
     def footprint(self, A: Operator) -> int:
         return max(A.shape[0], len(self.shape or [0]) * A.shape[1])
@@ -203,7 +208,8 @@ class TotalVariation(Layer[TotalVariationState]):
         return state._replace(y=y, lam=lam, backprojection=self._tables(A, y)[0])
 
     def _plan(self, A: Operator, y: Tensor) -> tuple[Grid, DataStep]:
-        grid = Grid(fitted_shape(self.shape, A.shape[1]), y.is_complex())
+        weights = tuple(min(self.spacing) / distance for distance in self.spacing)
+        grid = Grid(fitted_shape(self.shape, A.shape[1]), y.is_complex(), weights if min(weights) < 1 else None)
         if not A.solves_exactly:
             return grid, DataStep.LINEARISED
         return grid, DataStep.FOURIER if is_circulant(A, grid) else DataStep.RIDGE

@@ -97,6 +97,7 @@ class Differences(NamedTuple):
             return False
         obstacles = {
             "shape is not (height, width)": len(self.grid.shape) != 2,
+            "the spacing is uneven": self.grid.weights is not None,
             "gradients are enabled": torch.is_grad_enabled(),
             "the data are not plain tensors on the CPU": x.device.type != "cpu" or not has_values(x),
         }
