@@ -35,8 +35,11 @@ class MCP(Penalty):
         return _firm(magnitude, lam * step * concavity.clamp(min=1).rsqrt(), _steep(1 - concavity))
 
     def _shrink(self, magnitude: Tensor, threshold: Tensor) -> Tensor:
-        gamma = self.gamma(magnitude)
-        return _firm(magnitude, threshold, gamma / (gamma - 1))
+        return _firm(magnitude, threshold, self.gamma.mapped(_firm_slope, magnitude))
+
+
+def _firm_slope(gamma: Scalar) -> Scalar:
+    return gamma / (gamma - 1)
 
 
 def _firm(magnitude: Tensor, threshold: Tensor, slope: Scalar) -> Tensor:
@@ -62,8 +65,11 @@ class SCAD(Penalty):
         return _clipped(magnitude, step * lam, end * lam, step * _steep(a - 1 - step))
 
     def _shrink(self, magnitude: Tensor, threshold: Tensor) -> Tensor:
-        a = self.a(magnitude)
-        return _clipped(magnitude, threshold, a * threshold, 1 / (a - 2))
+        return _clipped(magnitude, threshold, self.a(magnitude) * threshold, self.a.mapped(_clipped_slope, magnitude))
+
+
+def _clipped_slope(a: Scalar) -> Scalar:
+    return 1 / (a - 2)
 
 
 def _clipped(magnitude: Tensor, threshold: Tensor, end: Tensor, slope: Scalar) -> Tensor:

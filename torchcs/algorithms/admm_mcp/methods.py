@@ -16,7 +16,7 @@ from torchcs.algorithms.convex.matched_admm import MatchedADMM
 from torchcs.algorithms.parts import Default, check_unused, or_published
 from torchcs.base.checks import check_choice, check_flag
 from torchcs.base.numerics import as_real, logspace, nonzero, peak
-from torchcs.base.parameters import Bounded, Learn
+from torchcs.base.parameters import Learn
 from torchcs.base.schedules import falling
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
@@ -111,9 +111,8 @@ def _with_rule(
     # With lam, admm-scad is the bare layer, which programs written for version 0.1 may rely on.
     relaxed = lam is not None and not isinstance(penalty, SCAD)
     relaxation = _SPARSITY_RELAXATION if sparsity is not None else _PROX_RELAXATION if relaxed else None
-    layer = ADMM(penalty, lam=lam, threshold=threshold, sparsity=sparsity, rho=rho, relaxation=relaxation)
-    if sparsity is not None and isinstance(penalty, L0 | Lq):
-        layer.rule = Annealed()
+    rule = Annealed() if sparsity is not None and isinstance(penalty, L0 | Lq) else None
+    layer = ADMM(penalty, lam=lam, threshold=threshold, sparsity=sparsity, rho=rho, relaxation=relaxation, rule=rule)
     # The Lasso's answer leads L0 and Lq to worse minima.
     if lam is None or not isinstance(penalty, MCP):
         return solve(layer)
@@ -153,11 +152,10 @@ def _layers(
         if check_flag("published", published):
             check_unused(weights=part.weights, nonnegative=part.nonnegative)
             return paper.PublishedADMM(part, rho=rho, **rule)
-        step = ADMM(part, rho=rho, **rule)
-        if isinstance(step.rule, Tracking):
-            step.rule = Tracking(falling(_FIRST_FLOOR, _LAST_FLOOR, index, depth), _TRACKING[type(part)])
-            step.keep = Bounded(_KEEP)
-        return step
+        if any(value is not None for value in rule.values()):
+            return ADMM(part, rho=rho, **rule)
+        floor = falling(_FIRST_FLOOR, _LAST_FLOOR, index, depth)
+        return ADMM(part, rho=rho, rule=Tracking(floor, _TRACKING[type(part)], _KEEP))
 
     return layer
 

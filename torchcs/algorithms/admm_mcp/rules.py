@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchcs.base.numerics import as_real, eps, kth_largest, nonzero, norm, peak
+from torchcs.base.numerics import Scalar, as_real, eps, kth_largest, nonzero, norm, peak
 from torchcs.base.parameters import Bounded
 from torchcs.base.schedules import extended, fading, grow
 from torchcs.core.defaults import default_lam
@@ -42,7 +42,7 @@ class ADMMState(NamedTuple):
     """A rule may add fields of its own."""
 
     u: Tensor
-    dual: Tensor  # ρd, which keeps its meaning when ρ moves
+    dual: Tensor  # ρd, which keeps its meaning when ρ moves; in the reduced step, R times that
     b: Tensor  # the reduced measurements
     rho: Tensor
     base: Tensor  # λ, θ, the sparsity or the scale of x, as the rule has it
@@ -53,17 +53,30 @@ def residuals(before: ADMMState, after: ADMMState) -> tuple[Tensor, Tensor]:
     return norm(after.dual - before.dual) / before.rho, norm(after.u - before.u)
 
 
+def is_one(factor: Scalar) -> bool:
+    """Whether a factor is a fixed 1, as most are until they are learned."""
+    return not isinstance(factor, Tensor) and factor == 1
+
+
+def scaled(value: Tensor, factor: Scalar) -> Tensor:
+    """factor·value, at no cost for a fixed 1."""
+    return value if is_one(factor) else factor * value
+
+
 class Rule(nn.Module):
     """The hooks of the ADMM layer. R is the reduced operator."""
 
-    relaxation = 1.0
+    relaxation = keep = 1.0
     max_iter = 2000
     tolerances = (1e-5, 1e-8)
+
+    reads_misfit = False
+    """Whether the state has to carry b − Ru, as ``misfit``."""
 
     threshold_parts: tuple[str, ...] = ()
     """What ``learn="lam"`` means in a rule that has a threshold in place of λ."""
 
-    def start(self, state: ADMMState, R: Operator, penalty: Any, given: PerSignal, warm: bool) -> ADMMState:
+    def start(self, state: ADMMState, A: Operator, penalty: Any, given: PerSignal, warm: bool) -> ADMMState:
         """Fill in the rule's part of a state whose ρ is c²."""
         raise NotImplementedError
 
@@ -71,8 +84,8 @@ class Rule(nn.Module):
         """The new u."""
         raise NotImplementedError
 
-    def warm_dual(self, state: ADMMState, correlation: Tensor, penalty: Any) -> Tensor:
-        """The first dual, given Aᴴ(y − Ax0). That makes x0 a fixed point, but with a small ρ swamps a poor x0."""
+    def warm_dual(self, state: ADMMState, R: Operator, penalty: Any) -> Tensor:
+        """The first dual. Aᴴ(y − Ax0) makes x0 a fixed point, but with a small ρ swamps a poor x0."""
         return state.dual
 
     def advance(self, before: ADMMState, after: Any, A: Operator) -> ADMMState:
@@ -93,21 +106,22 @@ class FixedThreshold(Rule):
         super().__init__()
         self.threshold_gain = Bounded()
 
-    def start(self, state: ADMMState, R: Operator, penalty: Any, given: PerSignal, warm: bool) -> ADMMState:
+    def start(self, state: ADMMState, A: Operator, penalty: Any, given: PerSignal, warm: bool) -> ADMMState:
         return state._replace(rho=_PAPER_RHO * state.rho, base=given.column("threshold", state.b))
 
     def shrink(self, v: Tensor, state: Any, rho: Tensor, R: Operator, penalty: Any, given: PerSignal) -> Tensor:
-        return penalty.shrink(v, self.threshold_gain(rho) * state.base)
+        return penalty.shrink(v, scaled(state.base, self.threshold_gain(rho)))
 
 
 class KnownSparsity(FixedThreshold):
     """θ from the k-th largest entry. A small ρ finds the support but never settles in noise, so ρ then grows."""
 
-    def start(self, state: ADMMState, R: Operator, penalty: Any, given: PerSignal, warm: bool) -> ADMMState:
+    def start(self, state: ADMMState, A: Operator, penalty: Any, given: PerSignal, warm: bool) -> ADMMState:
         return state._replace(rho=_PAPER_RHO * state.rho, base=given.column("sparsity", state.b))
 
     def shrink(self, v: Tensor, state: Any, rho: Tensor, R: Operator, penalty: Any, given: PerSignal) -> Tensor:
-        return penalty.shrink(v, self.threshold_gain(rho) * threshold_for(v, state.base, given.most_sparsity, penalty))
+        threshold = threshold_for(v, state.base, given.most_sparsity, penalty)
+        return penalty.shrink(v, scaled(threshold, self.threshold_gain(rho)))
 
     def advance(self, before: ADMMState, after: Any, A: Operator) -> ADMMState:
         with torch.no_grad():
@@ -139,17 +153,16 @@ class Continuation(Rule):
         super().__init__()
         self.lam_gain = Bounded()
 
-    def start(self, state: ADMMState, R: Operator, penalty: Any, given: PerSignal, warm: bool) -> ADMMState:
-        lam = given.column("lam", state.b)
-        top = peak(R.adjoint(state.b - R(state.u))) / state.rho
+    def start(self, state: ADMMState, A: Operator, penalty: Any, given: PerSignal, warm: bool) -> ADMMState:
+        R, lam = A.reduced(), given.column("lam", state.b)
+        correlation = _correlation(state, R) if warm else R.adjoint(state.b)
+        top = peak(correlation) / state.rho
         top = top / as_real(typical_weight(penalty), top).clamp(max=1)  # light weights need a higher start
-        return extended(state._replace(base=lam), continuation_lam=_above(penalty.lam_for(top, 1 / state.rho), lam))
+        state = state._replace(base=lam, dual=correlation if warm else state.dual)
+        return extended(state, continuation_lam=_above(penalty.lam_for(top, 1 / state.rho), lam))
 
     def shrink(self, v: Tensor, state: Any, rho: Tensor, R: Operator, penalty: Any, given: PerSignal) -> Tensor:
-        return penalty.prox(v, self.lam_gain(rho) * torch.maximum(state.continuation_lam, state.base), 1 / rho)
-
-    def warm_dual(self, state: ADMMState, correlation: Tensor, penalty: Any) -> Tensor:
-        return correlation
+        return penalty.prox(v, scaled(torch.maximum(state.continuation_lam, state.base), self.lam_gain(rho)), 1 / rho)
 
     def advance(self, before: ADMMState, after: Any, A: Operator) -> ADMMState:
         rho = grow(after.rho, _PROX_GROWTH, nonzero(A.norm()).square(), when=after.continuation_lam == 0)
@@ -157,6 +170,10 @@ class Continuation(Rule):
 
     def unfinished(self, before: Any, after: ADMMState, moved: Tensor, size: Tensor) -> Tensor:
         return before.continuation_lam.sign()
+
+
+def _correlation(state: ADMMState, R: Operator) -> Tensor:
+    return R.adjoint(R.misfit(state.u, state.b))
 
 
 def _above(weight: Tensor, lam: Tensor) -> Tensor:
@@ -175,7 +192,8 @@ class Balanced(Rule):
         super().__init__()
         self.lam_gain = Bounded()
 
-    def start(self, state: ADMMState, R: Operator, penalty: Any, given: PerSignal, warm: bool) -> ADMMState:
+    def start(self, state: ADMMState, A: Operator, penalty: Any, given: PerSignal, warm: bool) -> ADMMState:
+        R = A.reduced()
         lam = given.column("lam", state.b) if "lam" in given else default_lam(R, state.b, penalty)
         scale, iteration = nonzero(peak(R.pinv(state.b))), torch.zeros_like(lam)
         rho = torch.where(lam > 0, 2 * lam / scale, _UNPENALISED_RHO * state.rho)  # θ starts at half the largest entry
@@ -189,10 +207,10 @@ class Balanced(Rule):
         return extended(state._replace(rho=rho, base=lam), scale=scale, iteration=iteration)
 
     def shrink(self, v: Tensor, state: Any, rho: Tensor, R: Operator, penalty: Any, given: PerSignal) -> Tensor:
-        return penalty.prox(v, self.lam_gain(rho) * state.base, 1 / rho)
+        return penalty.prox(v, scaled(state.base, self.lam_gain(rho)), 1 / rho)
 
-    def warm_dual(self, state: ADMMState, correlation: Tensor, penalty: Any) -> Tensor:
-        v = state.u + correlation / state.rho
+    def warm_dual(self, state: ADMMState, R: Operator, penalty: Any) -> Tensor:
+        v = state.u + _correlation(state, R) / state.rho
         return state.rho * (v - penalty.prox(v, state.base, 1 / state.rho))  # a valid subgradient, whatever x0 is
 
     def advance(self, before: ADMMState, after: Any, A: Operator) -> ADMMState:
@@ -226,16 +244,17 @@ class Tracking(Rule):
     """θ follows the error that is left, which needs no λ and carries over from one matrix to another."""
 
     threshold_parts = ("floor", "tracking")
+    reads_misfit = True
 
-    def __init__(self, floor: float = 1e-3, tracking: float = 1.65) -> None:
+    def __init__(self, floor: float = 1e-3, tracking: float = 1.65, keep: float = 1.0) -> None:
         super().__init__()
-        self.floor, self.tracking = Bounded(floor), Bounded(tracking)
+        self.floor, self.tracking, self.keep = Bounded(floor), Bounded(tracking), keep
 
-    def start(self, state: ADMMState, R: Operator, penalty: Any, given: PerSignal, warm: bool) -> ADMMState:
-        return state._replace(rho=_TRACKING_RHO * state.rho, base=R.distance(torch.zeros_like(state.u), state.b))
+    def start(self, state: ADMMState, A: Operator, penalty: Any, given: PerSignal, warm: bool) -> ADMMState:
+        return state._replace(rho=_TRACKING_RHO * state.rho, base=A.reduced().pinv_norm(state.b))
 
     def shrink(self, v: Tensor, state: Any, rho: Tensor, R: Operator, penalty: Any, given: PerSignal) -> Tensor:
-        threshold = self.floor(rho) * state.base + self.tracking(rho) * R.distance(state.u, state.b)
+        threshold = self.floor(rho) * state.base + self.tracking(rho) * R.pinv_norm(state.misfit)
         return penalty.shrink(v, threshold / min(R.shape) ** 0.5)
 
 
