@@ -231,16 +231,16 @@ def test_admm_stops_by_its_primal_and_dual_residuals():
 def test_untrained_lista_is_ista(name):
     A, y = problem()
     found = make_unrolled(name, 5, torch.from_numpy(A), published=True)(*map(torch.from_numpy, (A, y)), history=True)
-    np.testing.assert_allclose(found.detach(), list(itertools.islice(ista(A, y, 0.1), 5)), atol=1e-9)
+    np.testing.assert_allclose(found.detach(), list(itertools.islice(ista(A, y, 0.4), 5)), atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["lista-cpss", "alista"])
 def test_support_selection_leaves_the_largest_entries_unshrunk(name):
     A, y = problem()
-    W, threshold, x = A / length(A, 2) ** 2, 0.1 / length(A, 2) ** 2, np.zeros(N)
+    W, threshold, x = A / length(A, 2) ** 2, 0.4 / length(A, 2) ** 2, np.zeros(N)
     if name == "alista":
         W = np.linalg.solve(A @ A.T, A)
-        W, threshold = 0.4 * W / np.sum(W * A, 0), 0.1
+        W = W / np.sum(W * A, 0)
     net = make_unrolled(name, 5, torch.from_numpy(A), published=True)
     for layer, found in enumerate(net(*map(torch.from_numpy, (A, y)), history=True).detach(), 1):
         v = x + W.T @ (y - A @ x)
@@ -248,13 +248,18 @@ def test_support_selection_leaves_the_largest_entries_unshrunk(name):
         np.testing.assert_allclose(found, x := np.where(passing, v, soft(v, threshold)), atol=1e-9)
 
 
-def test_untrained_lamp_is_amp_with_a_regularised_inverse():
+@pytest.mark.parametrize("betas", [[1.0] * 5, [0.8, 1.3, 0.9, 1.2, 1.1]])
+def test_lamp_is_amp_with_a_regularised_inverse_and_the_last_layers_scale_in_its_onsager_term(betas):
     A, y = problem()
-    B, x, v = A.T @ np.linalg.inv(A @ A.T + np.eye(M)), np.zeros(N), np.zeros(M)
-    net = make_unrolled("lamp", 5, torch.from_numpy(A), published=True)
-    for found in net(*map(torch.from_numpy, (A, y)), history=True).detach():
-        v = y - A @ x + np.count_nonzero(x) / M * v
-        np.testing.assert_allclose(found, x := soft(x + N / np.trace(A @ B) * B @ v, length(v) / M**0.5), atol=1e-9)
+    B, x, v, slope = A.T @ np.linalg.inv(A @ A.T + np.eye(M)), np.zeros(N), np.zeros(M), 0
+    net = make_unrolled("lamp", 5, torch.from_numpy(A), published=True).double()
+    for layer, beta in zip(net.layers, betas, strict=True):
+        layer.step.raw.data.fill_(np.log(beta))
+    for found, beta in zip(net(*map(torch.from_numpy, (A, y)), history=True).detach(), betas, strict=True):
+        v = y - A @ x + N / M * slope * v
+        x = beta * soft(x + N / np.trace(A @ B) * B @ v, length(v) / M**0.5)
+        slope = beta * np.mean(x != 0)  # the mean derivative of the shrinkage that gave x
+        np.testing.assert_allclose(found, x, atol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -82,13 +82,19 @@ def on_informative_rows(solve: Callable[[Batch], Result], batch: Batch) -> Resul
 def _is_coherent(batch: Batch) -> Tensor:
     """Whether a correlation between columns is thrice what chance gives. Message passing then misplaces entries."""
     A, norms, (m, n) = batch.A, nonzero(batch.A.column_norms()), single_of(batch.A)[0].shape
-    correlations, coherent = A.adjoint(batch.y) / norms, torch.zeros_like(batch.rows, dtype=torch.bool)
-    for index in correlations.abs().topk(min(_PROBES, n)).indices.split(1, -1):
-        overlaps = (A.adjoint(A(torch.zeros_like(correlations).scatter(-1, index, 1))) / norms).abs()
+    probes = (A.adjoint(batch.y) / norms).abs().topk(min(_PROBES, n)).indices
+
+    def has_twin(index: Tensor) -> Tensor:
+        overlaps = (A.adjoint(A(batch.y.new_zeros(len(index), A.shape[1]).scatter(-1, index, 1))) / norms).abs()
         overlaps = overlaps.scatter(-1, index, 0) / nonzero(overlaps.gather(-1, index))
         bound = median(overlaps) + 3 * math.sqrt(2 * math.log(n) / m)  # a mean that all columns share does no harm
-        coherent |= (peak(overlaps) > bound.clamp(*_COHERENT))[:, 0]
-    return coherent & batch.y.any(-1)
+        return peak(overlaps) > bound.clamp(*_COHERENT)
+
+    if not A.batch_shape and A.shape[1] <= probes.numel():  # it is a property of the column, so ask once for each
+        coherent = has_twin(torch.arange(A.shape[1], device=probes.device)[:, None])[probes, 0]
+    else:
+        coherent = torch.cat([has_twin(index) for index in probes.split(1, -1)], -1)
+    return coherent.any(-1) & batch.y.any(-1)
 
 
 @torch.no_grad()

@@ -43,13 +43,20 @@ class Prior(nn.Module, ABC):
         """Denoise r under a mixture of Gaussians with real means, circular for complex data."""
         means = mixture[:, 1]
         offsets = r[:, None] - means[..., None]
-        shares, counts, energies = _expectation(squared(offsets), variance, mixture, r.is_complex())
+        distances, (heights, slopes) = squared(offsets), _log_densities(variance, mixture, r.is_complex())
+        shares = responsibilities((slopes[..., None] * distances).add_(heights[..., None]))
+        counts, energies = shares.sum(-1), (shares * distances).sum(-1)
         kept, lost = _wiener_gains(variance, mixture)
         weighted = shares * offsets
         shifts = kept * weighted.real.sum(-1) / counts
         variances = (kept * (kept * energies / counts + variance) - shifts.square()).relu()
         learned = _maximisation(counts, means + shifts, variances, variance, r)
-        return _posterior(r, (lost[..., None] * weighted).sum(1), counts, energies, variance, mixture, learned)
+        error = _error(r, counts, energies, variance, mixture)
+        return _posterior(r, (lost[..., None] * weighted).sum(1), learned, error, variance)
+
+    def learned(self, r: Tensor, variance: Tensor, mixture: Tensor) -> tuple[Tensor, Tensor]:
+        """The mixture and τ after an EM step, where the posterior itself is not needed."""
+        return self(r, variance, mixture)[2:]
 
 
 class ScaleMixture(Prior):
@@ -59,11 +66,29 @@ class ScaleMixture(Prior):
         return spike_and(density, [0 * energy] * 3, [energy * (3 * spread / sum(_SPREADS)) for spread in _SPREADS])
 
     def forward(self, r: Tensor, variance: Tensor, mixture: Tensor) -> Posterior:
-        """With no means, all components share one |r|², which saves most passes over memory."""
-        shares, counts, energies = _expectation(squared(r)[:, None], variance, mixture, r.is_complex())
-        kept, lost = _wiener_gains(variance, mixture)
+        shares, learned, error = self._em_step(r, variance, mixture)
+        lost = _wiener_gains(variance, mixture)[1]
+        return _posterior(r, (lost[:, None] @ shares)[:, 0] * r, learned, error, variance)
+
+    def learned(self, r: Tensor, variance: Tensor, mixture: Tensor) -> tuple[Tensor, Tensor]:
+        return self._em_step(r, variance, mixture)[1:]
+
+    def _em_step(self, r: Tensor, variance: Tensor, mixture: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The responsibilities, the mixture and τ. With no means, all components share one |r|².
+
+        The odds against the widest component are largest at r = 0, so they cannot overflow, and no entry needs a
+        maximum of its own. They are taken to base 2, which is twice as fast.
+        """
+        distances, (heights, slopes) = squared(r)[:, None], _log_densities(variance, mixture, r.is_complex())
+        lines = torch.stack([heights, slopes])[..., None] / math.log(2)
+        heights, slopes = lines - lines.gather(2, slopes.argmax(-1)[:, None, None].expand(2, -1, 1, 1))
+        most = math.log2(torch.finfo(distances.dtype).max) - 8
+        odds = (slopes * distances).add_(heights).clamp_min_(_LEAST_LOG / math.log(2)).clamp_max_(most).exp2_()
+        shares = odds / odds.sum(1, keepdim=True)
+        counts, energies = shares.sum(-1) + math.exp(_LEAST_LOG), (distances @ shares.mT)[:, 0]
+        kept = _wiener_gains(variance, mixture)[0]
         learned = _maximisation(counts, mixture[:, 1], kept * (kept * energies / counts + variance), variance, r)
-        return _posterior(r, (lost[..., None] * shares).sum(1) * r, counts, energies, variance, mixture, learned)
+        return shares, learned, _error(r, counts, energies, variance, mixture)
 
 
 class Clusters(Prior):
@@ -96,6 +121,7 @@ class HalfNormal(ScaleMixture):
     """A spike at zero and three half-normal components: real x ≥ 0."""
 
     nonnegative = True
+    learned = Prior.learned
 
     def forward(self, r: Tensor, variance: Tensor, mixture: Tensor) -> Posterior:
         if r.is_complex():  # the real part carries half the noise
@@ -144,12 +170,10 @@ def _wiener_gains(variance: Tensor, mixture: Tensor) -> tuple[Tensor, Tensor]:
     return mixture[:, 2] / total, variance / total
 
 
-def _expectation(distances: Tensor, variance: Tensor, mixture: Tensor, circular: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """From |r − mean|²: the responsibilities, and each component's count of entries and sum of distances."""
+def _log_densities(variance: Tensor, mixture: Tensor, circular: bool) -> tuple[Tensor, Tensor]:
+    """Each component's weighted log-density of r is a height, plus a slope times |r − mean|²."""
     half, total = 1.0 if circular else 0.5, mixture[:, 2] + variance
-    offsets = mixture[:, 0].log() - half * total.log()
-    shares = responsibilities(torch.addcmul(offsets[..., None], (-half / total)[..., None], distances))
-    return shares, shares.sum(-1), (shares * distances).sum(-1)
+    return mixture[:, 0].log() - half * total.log(), -half / total
 
 
 def responsibilities(logits: Tensor) -> Tensor:
@@ -163,10 +187,12 @@ def _maximisation(counts: Tensor, means: Tensor, variances: Tensor, tau: Tensor,
     return torch.stack([(counts + _LEAST_COUNT) / r.shape[-1], means, variances], 1)
 
 
-def _posterior(
-    r: Tensor, removed: Tensor, counts: Tensor, energies: Tensor, variance: Tensor, mixture: Tensor, learned: Tensor
-) -> Posterior:
-    # Sums over what is removed from r stay at the scale of τ. Sums over x would cancel once τ is tiny.
+def _error(r: Tensor, counts: Tensor, energies: Tensor, variance: Tensor, mixture: Tensor) -> Tensor:
+    """The posterior's mean of |r − x|², from each component's count of entries and sum of |r − mean|²."""
     kept, lost = _wiener_gains(variance, mixture)
-    error = (energies * lost.square() + counts * kept * variance).sum(-1, keepdim=True) / r.shape[-1]
+    return (energies * lost.square() + counts * kept * variance).sum(-1, keepdim=True) / r.shape[-1]
+
+
+def _posterior(r: Tensor, removed: Tensor, learned: Tensor, error: Tensor, variance: Tensor) -> Posterior:
+    # Sums over what is removed from r stay at the scale of τ. Sums over x would cancel once τ is tiny.
     return Posterior(r - removed, (error - norm(removed).square() / r.shape[-1]) / variance, learned, error)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchcs.algorithms.parts import blend
 from torchcs.base.checks import check_flag, check_number
 from torchcs.base.numerics import column, dot, nonzero, peak, relative
 from torchcs.base.parameters import Bounded, Learn
@@ -85,11 +86,11 @@ class ProximalGradient(Layer[ProximalGradientState]):
         return ProximalGradientState(x, x, y, lam, column(1.0 if self.restart else 0.0, y))
 
     def forward(self, state: ProximalGradientState, A: Operator) -> ProximalGradientState:
-        step = self.step(state.lam) / nonzero(A.norm()).square()
+        step = self._step(A, state.lam)
         if self.momentum_gain is None:
             return state._replace(x=self._descend(state.x, state, A, step), previous=state.x)
         t, momentum = nesterov(state.t)
-        z = state.x + self.momentum_gain(t) * momentum * (state.x - state.previous)
+        z = blend(state.x, state.previous, -self.momentum_gain(t) * momentum)
         x = self._descend(z, state, A, step)
         if self.restart:  # O'Donoghue and Candès's gradient test
             t = t.masked_fill(dot((z - x).detach(), (x - state.x).detach()) > 0, 1)
@@ -97,15 +98,18 @@ class ProximalGradient(Layer[ProximalGradientState]):
 
     def residual(self, before: ProximalGradientState, after: ProximalGradientState, A: Operator) -> Tensor:
         """How far a further step would move x, which is zero only at a stationary point."""
-        step = self.step(after.lam) / nonzero(A.norm()).square()
+        step = self._step(A, after.lam)
         if getattr(self.penalty, "convex", False):
             # Every step has the same fixed points. A long one keeps a small λ from hiding a violation.
             long = _TEST_THRESHOLD * peak(after.x) / nonzero(after.lam) * after.lam.sign()
             step = torch.maximum(long, 1 / nonzero(A.column_energy()))
         return relative(self._descend(after.x, after, A, step) - after.x, after.x)[:, 0]
 
+    def _step(self, A: Operator, like: Tensor) -> Tensor:
+        return self.step(like) / A._derived("lipschitz", lambda A: nonzero(A.norm()).square())
+
     def _descend(self, z: Tensor, state: ProximalGradientState, A: Operator, step: Tensor) -> Tensor:
-        v, lam = z - step * A.adjoint(A(z) - state.y), self.lam_gain(step) * state.lam
+        v, lam = A.add_adjoint(z, step * A.misfit(z, state.y)), self.lam_gain(step) * state.lam
         return self.penalty.prox(v, lam, step) if hasattr(self.penalty, "prox") else self.penalty.shrink(v, step * lam)
 
 

@@ -48,10 +48,10 @@ class HyperLISTA(MatrixLayer[HyperLISTAState]):
 
     def forward(self, state: HyperLISTAState, A: Operator) -> HyperLISTAState:
         x, (m, n) = state.x, A.shape
-        r = state.y - A(x)
+        r = A.misfit(x, state.y)
         error = A.pinv(r).abs().mean(-1, keepdim=True)
         momentum = self.momentum(error) * x.detach().abs().sign().sum(-1, keepdim=True) / m
-        v = x + self.weights(r) + momentum.clamp(max=1) * (x - state.previous)
+        v = self.weights.added(torch.addcmul(x, x - state.previous, momentum.clamp(max=1)), r)
         threshold = self.threshold(error) * error
         progress = -(error / nonzero(state.scale)).clamp(eps(error), 1).log()
         places = torch.arange(1, min(m, n) + 1, device=x.device)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcs.algorithms.learned.base import TRAINED_TOGETHER, TRAINING_ERROR, MatrixLayer, one_matrix, rms
 from torchcs.algorithms.learned.matrices import Matrix, Origin, analytic_weights
 from torchcs.base.checks import check_flag
-from torchcs.base.numerics import nonzero
+from torchcs.base.numerics import as_real, nonzero
 from torchcs.base.parameters import Bounded, Learn
 from torchcs.core.networks import stack
 from torchcs.core.papers import Paper
@@ -44,9 +44,9 @@ class LAMP(MatrixLayer[LAMPState]):
 
     def forward(self, state: LAMPState, A: Operator) -> LAMPState:
         active = _divergence(state.x, A)
-        r = state.y - A(state.x) + self.onsager(active) * active.clamp(max=1) * state.r
+        r = torch.addcmul(A.misfit(state.x, state.y), state.r, self.onsager(active) * active.clamp(max=1))
         correction = self.weights(r)
-        v = state.x + self.step(active) * correction
+        v = torch.addcmul(state.x, correction, as_real(self.step(active), active))
         return state._replace(x=self.penalty.shrink(v, self.threshold(active) * rms(correction)), r=r)
 
 
@@ -54,7 +54,7 @@ class PublishedLAMP(LAMP):
     """The paper's LAMP-ℓ1, with β as ``step`` and α as ``threshold``.
 
     ```text
-    r = y − Ax + β·(‖x‖₀/m)·r
+    r = y − Ax + β_before·(‖x‖₀/m)·r      the β of the layer that made x; the state holds β·r
     x = β·soft(x + Br, α·‖r‖/√m)
     ```
     """
@@ -65,13 +65,14 @@ class PublishedLAMP(LAMP):
 
     def forward(self, state: LAMPState, A: Operator) -> LAMPState:
         beta = self.step(state.y)
-        r = state.y - A(state.x) + beta * _divergence(state.x, A) * state.r
-        return state._replace(x=beta * self.penalty.shrink(state.x + self.weights(r), self.threshold(r) * rms(r)), r=r)
+        r = torch.addcmul(A.misfit(state.x, state.y), state.r, _divergence(state.x, A))
+        x = self.penalty.shrink(self.weights.added(state.x, r), self.threshold(r) * rms(r))
+        return state._replace(x=beta * x, r=beta * r)
 
 
 def _divergence(x: Tensor, A: Operator) -> Tensor:
     """‖x‖₀/m. The divergence of the complex soft threshold is between a half and all of that."""
-    return x.detach().abs().sign().sum(-1, keepdim=True) / A.shape[0] * (0.75 if x.is_complex() else 1)
+    return x.detach().abs().sign().sum(-1, keepdim=True) / (A.shape[0] / (0.75 if x.is_complex() else 1))
 
 
 def _published_weights(A: Operator) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchcs.algorithms.learned.base import TRAINED_TOGETHER, TRAINING_ERROR, MatrixLayer, one_matrix, rms
 from torchcs.algorithms.learned.matrices import Matrix, Origin, analytic_weights
 from torchcs.base.checks import check_flag, check_number
-from torchcs.base.numerics import column, exceeds, kth_largest
+from torchcs.base.numerics import as_real, column, exceeds, kth_largest
 from torchcs.base.parameters import Bounded, Learn
 from torchcs.base.schedules import falling
 from torchcs.core.networks import stack
@@ -21,7 +21,7 @@ from torchcs.operators import Dense, Operator
 # Round starting values, which training then moves. Thresholds are over the root mean square of the first correction.
 _STEP_SAFETY = 0.8
 _THRESHOLD_DECAY, _LEAST_THRESHOLD, _TIED_THRESHOLD = 0.75, 0.005, 0.1
-_PUBLISHED_LAM = 0.1  # for unit columns and non-zeros of size 1
+_PUBLISHED_LAM = 0.4  # as in the code of ALISTA's authors, for unit columns and non-zeros of size 1
 
 
 class _Start(NamedTuple):
@@ -35,14 +35,13 @@ class _Start(NamedTuple):
 
 
 def _start(A: Operator, depth: int, tied: bool, published: bool, analytic: bool = False) -> _Start:
-    """ALISTA's W with falling thresholds, or as in the papers one step of ISTA, whose λ they leave open."""
+    """ALISTA's W with falling thresholds, or as published ISTA's threshold, with its step or with all of W."""
     origin = Origin(A)
     if check_flag("published", published):
         matrix = A.to_dense().detach()
         step = 1 / (float(Dense(matrix).norm()) ** 2 or 1)
-        if analytic:
-            return _Start(origin, analytic_weights(A), _STEP_SAFETY / origin.redundancy, [_PUBLISHED_LAM] * depth, True)
-        return _Start(origin, step * matrix.conj(), 1.0, [step * _PUBLISHED_LAM] * depth, True)
+        weights = analytic_weights(A) if analytic else step * matrix.conj()
+        return _Start(origin, weights, 1.0, [step * _PUBLISHED_LAM] * depth, True)
     last = max(_THRESHOLD_DECAY**depth, _LEAST_THRESHOLD)
     thresholds = [_TIED_THRESHOLD if tied else falling(1.0, last, index, depth) for index in range(depth)]
     # WᴴA is close to a projection times n/m, so a step beyond 2m/n would make a dense error grow.
@@ -82,7 +81,8 @@ class LISTA(MatrixLayer[LISTAState]):
         )
 
     def forward(self, state: LISTAState, A: Operator) -> LISTAState:
-        v = state.x + self.step(state.scale) * (state.correction - self.feedback(state.x))
+        step = as_real(self.step(state.scale), state.scale)
+        v = self.feedback.added(torch.addcmul(state.x, state.correction, step), state.x, -step)
         return state._replace(x=self.penalty.shrink(v, self.threshold(v) * state.scale))
 
 
@@ -120,15 +120,14 @@ class CoupledLISTA(MatrixLayer[CoupledState]):
         return CoupledState(torch.zeros_like(correction) if x0 is None else x0, y, scale, column(0.0, y))
 
     def forward(self, state: CoupledState, A: Operator) -> CoupledState:
-        v = state.x + self.weights(self.step(state.scale) * (state.y - A(state.x)))
-        threshold, depth, n = self.threshold(v) * state.scale, state.depth + 1, A.shape[1]
-        if self.support_step and self.support_limit:
-            with torch.no_grad():
-                size = v.abs()
-                trusted = ((depth * self.support_step).clamp(max=self.support_limit) * n).round().long()
-                shrunk = 1 - exceeds(size, kth_largest(size, trusted + 1, math.ceil(self.support_limit * n) + 1))
-                shrunk = torch.maximum(shrunk, 1 - exceeds(size, threshold))
-            threshold = threshold * shrunk
+        v = self.weights.added(state.x, A.misfit(state.x, state.y), self.step(state.scale))
+        threshold = self.threshold(v) * state.scale
+        if not (self.support_step and self.support_limit):
+            return state._replace(x=self.penalty.shrink(v, threshold))
+        size, depth, n = v.detach().abs(), state.depth + 1, A.shape[1]
+        trusted = ((depth * self.support_step).clamp(max=self.support_limit) * n).round().long()
+        least = kth_largest(size, trusted + 1, math.ceil(self.support_limit * n) + 1).maximum(threshold.detach())
+        threshold = torch.addcmul(threshold, threshold, exceeds(size, least), value=-1)
         return state._replace(x=self.penalty.shrink(v, threshold), depth=depth)
 
 

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torchcs.base.checks import has_values
-from torchcs.base.numerics import as_real, nonzero, relative
+from torchcs.base.numerics import Scalar, as_real, nonzero, relative
 from torchcs.operators import Dense, Operator
+from torchcs.operators.products import plus_times, times
 
 # Adam moves an entry by about its rate at each step. In this unit, the rate that suits thresholds suits matrices too.
 _UNIT = 0.05
@@ -32,11 +33,18 @@ class Matrix(nn.Module):
         self.register_buffer("raw", start / unit)
 
     def forward(self, rows: Tensor) -> Tensor:
-        matrix = _from_pairs(as_real(self.raw, rows))
-        return (rows @ matrix.to(rows.dtype)) * as_real(self.unit, rows)
+        return times(rows * as_real(self.unit, rows), self._entries(rows))
 
     if TYPE_CHECKING:
         __call__ = forward
+
+    def added(self, start: Tensor, rows: Tensor, gain: Scalar = 1.0) -> Tensor:
+        """start + gain·rows·matrix."""
+        return plus_times(start, rows * (as_real(self.unit, rows) * gain), self._entries(rows))
+
+    def _entries(self, like: Tensor) -> Tensor:
+        entries = _from_pairs(as_real(self.raw, like))
+        return entries if entries.dtype == like.dtype else entries.to(like.dtype)
 
     def learn(self) -> None:
         """Make the entries trainable."""
@@ -70,14 +78,17 @@ class Origin(nn.Module):
                 f"This network's weights were made for a {kinds[0]} A of shape {self.shape}, "
                 f"but A is {kinds[1]} with the shape {A.shape}."
             )
-        if has_values(y) and len(y):
-            known = _from_pairs(as_real(self.fingerprint, y))
-            if bool((relative(_fingerprint(A) - known, known) > _OTHER_MATRIX).any()):
-                warnings.warn(
-                    "This network's weights were made for another A, so its answers will be poor. "
-                    "Train it on this A, or use a network without matrices, such as admm-mcp.",
-                    stacklevel=2,
-                )
+        known = self.fingerprint
+        if not (has_values(y) and has_values(known) and len(y)):
+            return
+        # The verdict stays with the operator, so that a GPU waits for it only once.
+        key = "differs from", id(known), known.is_inference() or known._version
+        if A._cached(key, lambda A: _differs(A, _from_pairs(as_real(known, y)))):
+            warnings.warn(
+                "This network's weights were made for another A, so its answers will be poor. "
+                "Train it on this A, or use a network without matrices, such as admm-mcp.",
+                stacklevel=2,
+            )
 
 
 def origin_of(network: nn.Module) -> Origin | None:
@@ -90,6 +101,10 @@ def analytic_weights(A: Operator) -> Tensor:
     matrix = A.to_dense().detach()
     weights = Dense(matrix).pinv(torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device))
     return weights / nonzero((weights * matrix).sum(0).real * (matrix != 0).any(0))
+
+
+def _differs(A: Operator, known: Tensor) -> bool:
+    return bool((relative(_fingerprint(A) - known, known) > _OTHER_MATRIX).any())
 
 
 def _fingerprint(A: Operator) -> Tensor:

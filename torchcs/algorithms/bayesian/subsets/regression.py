@@ -80,9 +80,9 @@ class Regression:
         return dataclasses.replace(self, A=self.A and self.A.select(rows), **fields)  # type: ignore[arg-type]
 
     def in_chunks(self, function: Callable[["Regression", Tensor], Result], sizes: Tensor, footprint: int) -> Result:
-        """``function(self, sizes)``, for a few signals at a time."""
+        """``function(self, sizes)``, for a few signals at a time. Those with as many non-zeros go together."""
         count, result = len(sizes), None
-        for rows in torch.arange(count, device=sizes.device).split(max(1, _CHUNK // max(footprint, 1))):
+        for rows in sizes.count_nonzero(-1).argsort(stable=True).split(max(1, _CHUNK // max(footprint, 1))):
             result = assemble(result, count, rows, function(self.select(rows), sizes[rows]))
         assert result is not None
         return result

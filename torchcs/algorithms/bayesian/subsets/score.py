@@ -49,7 +49,7 @@ def fit_subset(problem: Regression, subset: Tensor) -> tuple[Fit, Tensor, Tensor
     slots = min(most_in(subset) + 1, subset.shape[-1])
     indices = subset.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[:, :slots]
     used = subset.gather(-1, indices)
-    columns = problem.columns(indices) * used[..., None]
+    columns = problem.columns(indices).mul_(used[..., None].to(problem.y.dtype))
     whitener = inverse_factor(columns, used)
     values, misfit = torch.zeros_like(whitener[:, :1]), problem.y
     for _ in range(2):  # the second pass wins back the digits that the Gram matrix loses
@@ -68,7 +68,8 @@ def most_in(rows: Tensor) -> int:
 def inverse_factor(columns: Tensor, used: Tensor) -> Tensor:
     """L⁻¹, where LLᴴ is the Gram matrix of the ``(batch, slots, m)`` columns, with 1 for the slots not in use."""
     identity = torch.eye(used.shape[-1], dtype=columns.dtype, device=columns.device)
-    gram = columns.conj() @ columns.mT + identity * (_JITTER * eps(columns) + (~used).to(columns.dtype))[:, None]
+    gram = columns.conj() @ columns.mT
+    gram.diagonal(dim1=1, dim2=2).add_(_JITTER * eps(columns) + (~used).to(columns.dtype))
     factor, failed = torch.linalg.cholesky_ex(gram)
     return torch.linalg.solve_triangular(factor.where(failed[:, None, None] == 0, identity), identity, upper=False)
 

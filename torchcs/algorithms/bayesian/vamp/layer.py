@@ -13,6 +13,7 @@ from torchcs.algorithms.bayesian.message_passing import (
     signal_power,
 )
 from torchcs.algorithms.bayesian.priors import Posterior, Prior, ScaleMixture
+from torchcs.algorithms.parts import blend
 from torchcs.base.numerics import column, eps, nonzero, norm
 from torchcs.base.parameters import Bounded, Learn
 from torchcs.core.options import Option
@@ -98,17 +99,18 @@ class VAMP(MessagePassing[VAMPState]):
 
     def forward(self, state: VAMPState, A: Operator) -> VAMPState:
         R = A.reduced()
-        step = linear_step(A, R, state.b - R(state.mean), state.mean, state.variance, state.noise)
+        step = linear_step(A, R, R.misfit(state.mean, state.b), state.mean, state.variance, state.noise)
         return self.advance(state, A, step, state.noise)
 
     def advance(self, state: VAMPState, A: Operator, step: LinearStep, assumed: Tensor) -> VAMPState:
         """The rest of an iteration, after a linear step that assumed this variance in each measurement."""
-        posterior = self.posterior(step.r, step.tau, state.mixture, least_variance(A, step.r))
+        floor = least_variance(A, step.r)
+        posterior = self.posterior(step.r, step.tau, state.mixture, floor)
         mean, variance = extrinsic(posterior, step.r, state.mean, state.variance, self.kept(state))
         if "noise_std" not in self.given:
             noise = state.noise / assumed * norm(step.residual).square() / step.freedom
             state = state._replace(noise=noise + eps(noise) ** 2)
-        bound = _TOLERATED_RISE * state.variance + _ROUNDING_VARIANCES * least_variance(A, variance)
+        bound = _TOLERATED_RISE * state.variance + _ROUNDING_VARIANCES * floor
         return state._replace(
             x=posterior.x,
             tau=posterior.variance,
@@ -134,16 +136,21 @@ def linear_step(A: Operator, R: Operator, misfit: Tensor, mean: Tensor, variance
     (m, n), rho = A.shape, noise / variance
     values, counts = eigenvalue_counts(A)
     # Both sums are formed, because either can be too close to min(m, n) for the other to follow from it.
-    fitted, unfitted = ((counts * part / (values + rho)).sum(-1, keepdim=True) for part in (values, rho))
-    change, fitted = R.regress(misfit, rho), nonzero(fitted)
-    residual = misfit - R(change) if R.row_energy is None else misfit * (rho / (R.row_energy + rho))
-    tau = variance * (max(n - m, 0) + unfitted) / fitted
-    return LinearStep(torch.addcmul(mean, change, n / fitted), tau, residual, max(m - n, 0) + unfitted)
+    damped = values + rho
+    fitted, unfitted = ((counts * part / damped).sum(-1, keepdim=True) for part in (values, rho))
+    fitted = nonzero(fitted)
+    if R.row_energy is None:
+        change = R.regress(misfit, rho)
+        r, residual = torch.addcmul(mean, change, n / fitted), R.misfit(change, misfit)
+    else:
+        dual = misfit / (R.row_energy + rho)
+        r, residual = R.add_adjoint(mean, dual * (n / fitted)), dual * rho
+    return LinearStep(r, variance * (max(n - m, 0) + unfitted) / fitted, residual, max(m - n, 0) + unfitted)
 
 
 def denoise(prior: Prior, r: Tensor, tau: Tensor, mixture: Tensor, floor: Tensor | float) -> Posterior:
     """The posterior after one EM step for the mixture and τ. Its ``variance`` is the τ that gave it."""
-    _, _, mixture, tau = prior(r, tau + floor, mixture)
+    mixture, tau = prior.learned(r, tau + floor, mixture)
     return posterior_at(prior, r, tau + floor, mixture)
 
 
@@ -156,6 +163,6 @@ def posterior_at(prior: Prior, r: Tensor, tau: Tensor, mixture: Tensor) -> Poste
 def extrinsic(posterior: Posterior, r: Tensor, mean: Tensor, variance: Tensor, keep: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the variance that the posterior adds to r, damped by the share ``keep`` of the last ones."""
     odds = posterior.divergence / (1 - posterior.divergence)
-    fresh = torch.addcmul(posterior.x, posterior.x - r, odds)
+    fresh = blend(posterior.x, r, -odds)
     spread = torch.lerp((posterior.variance * odds).sqrt(), variance.sqrt(), keep)
-    return torch.addcmul(fresh, mean - fresh, keep), spread.square()
+    return blend(fresh, mean, keep), spread.square()

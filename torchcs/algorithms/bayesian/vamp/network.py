@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchcs.algorithms.bayesian.priors import Posterior, ScaleMixture
+from torchcs.algorithms.bayesian.priors import Posterior, Prior, ScaleMixture
 from torchcs.algorithms.bayesian.vamp.layer import VAMP, VAMPState, posterior_at
 from torchcs.base.parameters import Bounded, Learn
 from torchcs.core.networks import stack
@@ -28,6 +28,8 @@ class TrainedMixture(ScaleMixture):
         wide, zero = energy / (1 - share + share * narrowness), 0 * energy
         rows = [1 - density, share * density, (1 - share) * density], [zero] * 3, [zero, narrowness * wide, wide]
         return torch.stack([torch.cat(row, -1) for row in rows], 1)
+
+    learned = Prior.learned
 
     def forward(self, r: Tensor, variance: Tensor, mixture: Tensor) -> Posterior:
         posterior = super().forward(r, variance, mixture)

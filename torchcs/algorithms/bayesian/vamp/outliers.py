@@ -62,7 +62,7 @@ class RobustVAMP(VAMP):
     def forward(self, state: Any, A: Operator) -> Any:
         # Any less, and the misfit that remains would be lost in rounding.
         error_variance = state.outlier_variance + eps(state.b) ** 0.5 * state.variance * A.column_energy()
-        misfit, assumed = state.b - A(state.mean) - state.outlier_mean, state.noise + error_variance
+        misfit, assumed = A.misfit(state.mean, state.b) - state.outlier_mean, state.noise + error_variance
         step = linear_step(A, A, misfit, state.mean, state.variance, assumed)
         share = step.freedom / A.shape[0]
         r, tau = state.outlier_mean + step.residual / share, (assumed / share - error_variance).relu()
