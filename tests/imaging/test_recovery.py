@@ -53,6 +53,16 @@ def test_total_variation_reaches_the_minimum_that_cvxpy_finds():
     torch.testing.assert_close(recover(measurements, "tv", max_iter=1000), torch.tensor(x.value), atol=1e-3, rtol=0)
 
 
+def test_total_variation_passes_its_options_on_for_each_channel():
+    picture = photograph(128, colour=True)[:, 60:68, 60:72].double()
+    sensor, options = Blocks((8, 12), 0.5, block=4).to(dtype=torch.float64), {"lam": 0.01, "isotropic": False}
+    measurements = measure(picture, sensing=sensor, noise_std=0.01)
+    pixels = torch.eye(96).double().view(96, 1, 8, 12).expand(-1, 3, -1, -1)
+    matrices = torch.stack([sensor.A(sensor.cut(pixel)).flatten(1) for pixel in pixels], -1)
+    expected = torchcs.recover(matrices, measurements.y.flatten(1), "tv", shape=(8, 12), **options).x
+    torch.testing.assert_close(recover(measurements, "tv", **options).flatten(1), expected, atol=2e-3, rtol=0)
+
+
 def test_total_variation_recovers_the_phantom_from_its_spectrum():
     assert quality(shepp_logan(64), measure(shepp_logan(64), 0.35, sensing="fourier"), "tv") > 50
 

@@ -1,5 +1,6 @@
 """Measuring a picture in blocks."""
 
+import copy
 import math
 from typing import Self
 
@@ -31,6 +32,8 @@ class Blocks(Sensor):
         matrix: Your own ``(m, block²)`` matrix, in place of ``ratio`` and ``block``.
         seed: The source of the random rows.
     """
+
+    _channels: range | None = None
 
     def __init__(
         self,
@@ -66,23 +69,39 @@ class Blocks(Sensor):
         block = _block_of(A, None)
         return cls(shape, matrix=DCT((block, block), device=A.device).adjoint(A), overlap=overlap)
 
+    def _for_channels(self, channels: range) -> Self:
+        chosen = copy.copy(self)
+        chosen._channels = channels
+        return chosen
+
+    def _partitions(self) -> bool:
+        return self.count * math.prod(self.block) == math.prod(self.shape)
+
     def cut(self, picture: Tensor) -> Tensor:
         margins = (0, self.padded[1] - self.shape[1], 0, self.padded[0] - self.shape[0])
-        padded = functional.pad(picture.reshape(-1, 1, *self.shape), margins, "replicate")
-        blocks = functional.unfold(padded, self.block, stride=self.step).mT
+        padded = picture.reshape(-1, 1, *self.shape)
+        padded = functional.pad(padded, margins, "replicate") if any(margins) else padded
+        blocks = (
+            padded[:, 0].unfold(1, self.block[0], self.step[0]).unfold(2, self.block[1], self.step[1]).flatten(1, 2)
+        )
         return self._mirror(blocks).reshape(*picture.shape[:-2], self.count, -1)
 
     def join(self, signals: Tensor) -> Tensor:
-        blocks = self._mirror(signals.reshape(-1, *signals.shape[-2:])).mT
-        total = functional.fold(blocks, self.padded, self.block, stride=self.step)
-        if self.step != self.block:
+        blocks = self._mirror(signals.reshape(-1, self.count, *self.block))
+        if self.step == self.block:  # several times as fast as fold
+            total = blocks.unflatten(1, (self.padded[0] // self.block[0], -1)).transpose(2, 3).reshape(-1, *self.padded)
+        else:
+            blocks = blocks.flatten(2).mT
+            total = functional.fold(blocks, self.padded, self.block, stride=self.step)
             total = total / functional.fold(torch.ones_like(blocks[:1]), self.padded, self.block, stride=self.step)
         return total[..., : self.shape[0], : self.shape[1]].reshape(*signals.shape[:-2], *self.shape)
 
     def _mirror(self, blocks: Tensor) -> Tensor:
-        flips = ((), (-1,), (-2,), (-2, -1))
-        channels = enumerate(blocks.unflatten(-1, self.block))
-        return torch.stack([channel.flip(flips[index % 4]) for index, channel in channels]).flatten(-2)
+        flips, channels = ((), (-1,), (-2,), (-2, -1)), self._channels or range(len(blocks))
+        if channels == range(1):
+            return blocks
+        parts = zip(channels, blocks.unflatten(0, (-1, len(channels))).unbind(1), strict=True)
+        return torch.stack([part.flip(flips[channel % 4]) for channel, part in parts], 1).flatten(0, 1)
 
     def system(self) -> Operator:
         return Dense(self.basis.adjoint(self.A.to_dense()))

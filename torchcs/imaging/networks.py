@@ -4,63 +4,19 @@ import copy
 import math
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from torchcs.algorithms.pictures.planes import PictureLayer, Sides, for_pictures
 from torchcs.algorithms.pictures.tiles import in_tiles
 from torchcs.base.memory import check_memory
-from torchcs.base.numerics import Scalar
 from torchcs.base.progress import progress_bar
 from torchcs.core.unrolled import Unrolled
 from torchcs.imaging.blocks import Blocks
-from torchcs.imaging.sensors import Sensor
-from torchcs.imaging.whole import Whole
-from torchcs.operators import Operator
+from torchcs.imaging.sensors import Sensor, SensorOperator
 
 # Round choices. A tile of this many values takes about 0.3 GB, and a pixel hardly feels those beyond the margin.
 TILE, MARGIN = 2**19, 32
 _FOOTPRINT = 40  # the numbers held for each value of a picture that is not cut into tiles; measured at 12 megapixels
-
-
-class SensorOperator(Operator):
-    """A sensor as one operator, from a flat picture of the shape ``size`` to all its measurements."""
-
-    def __init__(self, sensor: Sensor, channels: int = 1) -> None:
-        self.sensor, self.A, self.size = sensor, sensor.A, (channels, *sensor.shape)
-        shape = (channels * sensor.count * self.A.shape[0], math.prod(self.size))
-        super().__init__(shape, self.A.dtype, self.A.device)
-        # If the signals share no pixel, each is solved on its own.
-        self.separable = isinstance(sensor, Blocks | Whole) and channels * sensor.count * self.A.shape[1] == shape[1]
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return _for_each(lambda row: self.A(self.sensor.cut(row.view(self.size))), x, self.shape[0])
-
-    def adjoint(self, r: Tensor) -> Tensor:
-        return _for_each(lambda row: self._uncut(self.A.adjoint(self._signals(row))), r, self.shape[1])
-
-    @property
-    def solves_exactly(self) -> bool:
-        return self.separable and self.A.solves_exactly
-
-    def regress(self, r: Tensor, rho: Scalar) -> Tensor:
-        if not self.separable:
-            return super().regress(r, rho)
-        rows = r.reshape(-1, self.shape[0])
-        rhos = torch.as_tensor(rho, dtype=r.dtype, device=r.device).reshape(-1).expand(len(rows))
-        parts = (self.A.regress(self._signals(row), value) for row, value in zip(rows, rhos, strict=True))
-        return torch.stack([self.sensor.join(part) for part in parts]).reshape(*r.shape[:-1], self.shape[1])
-
-    def norm(self) -> Tensor:
-        return self.A.norm() if self.separable else super().norm()
-
-    def _signals(self, row: Tensor) -> Tensor:
-        return row.view(self.size[0], self.sensor.count, -1)
-
-    def _uncut(self, signals: Tensor) -> Tensor:
-        if self.separable:
-            return self.sensor.join(signals)
-        return torch.func.vjp(self.sensor.cut, signals.new_zeros(self.size))[1](signals)[0]
 
 
 def recover_with_network(network: Unrolled, sensor: Sensor, y: Tensor, noise_std: float, progress: bool) -> Tensor:
@@ -110,9 +66,3 @@ def _tile(sensor: Blocks, counts: Sides) -> Blocks:
     height, width = (sensor.block[i] + (counts[i] - 1) * sensor.step[i] for i in (0, 1))
     tile.shape, tile.padded, tile.count = (height, width), (height, width), math.prod(counts)
     return tile
-
-
-def _for_each(apply: Callable[[Tensor], Tensor], rows: Tensor, length: int) -> Tensor:
-    """A sensor takes one picture at a time, since it would treat several as the channels of one."""
-    results = [apply(row).flatten() for row in rows.reshape(-1, rows.shape[-1])]
-    return torch.stack(results).reshape(*rows.shape[:-1], length)

@@ -21,7 +21,7 @@ from torchcs.core.registry import check_options
 from torchcs.imaging.measuring import Measurements
 from torchcs.imaging.networks import recover_with_network
 from torchcs.imaging.priors import sparse_patches, total_variation
-from torchcs.imaging.sensors import Sensor
+from torchcs.imaging.sensors import Sensor, SensorOperator
 from torchcs.imaging.whole import Whole
 from torchcs.operators import Transform
 
@@ -56,7 +56,8 @@ def recover(
             ``"nonlocal"``, or ``"local"`` above a million values.
         progress: Show a progress bar.
         **options: ``max_iter`` for a prior, or the options of a named method. ``weights=True`` stands for the
-            sensor's weights, and ``noise_std`` is by default that of the measurements.
+            sensor's weights, and ``noise_std`` is by default that of the measurements. With any other option than
+            ``max_iter``, such as ``lam``, ``"tv"`` is the named method, on each channel.
     """
     if not isinstance(measurements, Measurements):
         raise TypeError(f"measurements must come from measure, but got {type(measurements).__name__}.")
@@ -70,13 +71,13 @@ def recover(
         if method == "minimum-norm":
             check_options("minimum-norm", options, {})
             return sensor.join(sensor.A.pinv(y))
+        if method == "pnp" or (method == "tv" and options.keys() - {"max_iter"}):
+            return _on_pixels(str(method), sensor, y, measurements.noise_std, progress, options)
         if isinstance(method, str) and method in ITERATIONS:
             check_options(method, options, {"max_iter": None})
             count = check_count("max_iter", options.get("max_iter", ITERATIONS[method]))
             picture = _with_prior(method, sensor, y, measurements.noise_std, count, progress)
             return picture.reshape(*y.shape[:-2], *sensor.shape)
-        if method == "pnp":
-            return _with_denoiser(sensor, y, measurements.noise_std, progress, options)
         if method == "learned":
             check_options("learned", options, {"depth": None, "noise_std": None})
             network = make_unrolled("learned", options.get("depth", DEPTH)).to(y.device)
@@ -116,11 +117,17 @@ def _with_prior(method: str, sensor: Sensor, y: Tensor, noise_std: float, count:
     return contrast * sparse_patches(*problem, steps, gain=gain or 1.0, grouped=method == "nonlocal")
 
 
-def _with_denoiser(sensor: Sensor, y: Tensor, noise_std: float, progress: bool, options: dict[str, Any]) -> Tensor:
-    if not isinstance(sensor, Whole):
-        raise ValueError("pnp needs measurements of the whole picture, such as fourier or dct, and not of blocks.")
-    solver = make_solver("pnp", **{"shape": sensor.shape, "noise_std": noise_std} | options)
-    return sensor.join(solver(sensor.A, y, progress=progress).x)
+def _on_pixels(
+    name: str, sensor: Sensor, y: Tensor, noise_std: float, progress: bool, options: dict[str, Any]
+) -> Tensor:
+    """``tv`` or ``pnp`` as `torchcs.recover` runs them, on each channel."""
+    told = {} if options.get("lam") is not None else {"noise_std": noise_std}
+    solver = make_solver(name, **{"shape": sensor.shape} | told | options)
+    if isinstance(sensor, Whole):
+        return sensor.join(solver(sensor.A, y, progress=progress).x)
+    channels = enumerate(y.reshape(-1, y.shape[-2:].numel()))
+    pixels = [solver(SensorOperator(sensor, range(i, i + 1)), row, progress=progress).x for i, row in channels]
+    return torch.stack(pixels).view(*y.shape[:-2], *sensor.shape)
 
 
 def _with_solver(solver: BaseSolver, sensor: Sensor, y: Tensor, progress: bool) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcs.base.checks import check_count, check_number
+from torchcs.base.numerics import Scalar
 from torchcs.operators import Operator
 
 LIGHT_WEIGHT = 0.01  # for the coarsest coefficients, which are never sparse; a round choice
@@ -40,6 +41,14 @@ class Sensor(ABC):
         moved.A, moved.basis = self.A.to(device, dtype), self.basis.to(device, dtype)
         return moved
 
+    def _for_channels(self, channels: range) -> Self:
+        """The sensor for a batch of pictures that each have these channels."""
+        return self
+
+    def _partitions(self) -> bool:
+        """Whether `cut` only rearranges the pixels."""
+        return False
+
     @abstractmethod
     def cut(self, picture: Tensor) -> Tensor:
         """The signals ``(..., count, n)`` of a picture ``(..., height, width)``."""
@@ -55,6 +64,51 @@ class Sensor(ABC):
     @abstractmethod
     def weights(self) -> Tensor:
         """A penalty weight for each coefficient, which is small where pictures have most of their energy."""
+
+
+class SensorOperator(Operator):
+    """A sensor as one operator, from a flat picture of the shape ``size`` to all its measurements.
+
+    Args:
+        sensor: What measures each channel.
+        channels: Their number, or some of a picture's.
+    """
+
+    def __init__(self, sensor: Sensor, channels: int | range = 1) -> None:
+        channels = range(channels) if isinstance(channels, int) else channels
+        self.sensor, self.A, self.size = sensor._for_channels(channels), sensor.A, (len(channels), *sensor.shape)
+        self.separable = sensor._partitions()  # each signal is then solved on its own
+        shape = (len(channels) * sensor.count * self.A.shape[0], math.prod(self.size))
+        energy = self.A.row_energy if self.separable and not isinstance(self.A.row_energy, Tensor) else None
+        super().__init__(shape, self.A.dtype, self.A.device, row_energy=energy)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.A(self.sensor.cut(x.unflatten(-1, self.size))).flatten(-3)
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        signals = self.A.adjoint(self._signals(r))
+        if self.separable:
+            return self.sensor.join(signals).flatten(-3)
+        return torch.func.vjp(self.sensor.cut, signals.new_zeros(*r.shape[:-1], *self.size))[1](signals)[0].flatten(-3)
+
+    @property
+    def solves_exactly(self) -> bool:
+        return self.separable and self.A.solves_exactly
+
+    def regress(self, r: Tensor, rho: Scalar) -> Tensor:
+        if not self.separable:
+            return super().regress(r, rho)
+        rho = rho[..., None, None] if isinstance(rho, Tensor) and rho.ndim else rho
+        return self.sensor.join(self.A.regress(self._signals(r), rho)).flatten(-3)
+
+    def norm(self) -> Tensor:
+        return self.A.norm() if self.separable else super().norm()
+
+    def column_energy(self) -> Tensor:
+        return self.A.column_energy() if self.separable else super().column_energy()
+
+    def _signals(self, r: Tensor) -> Tensor:
+        return r.unflatten(-1, (self.size[0], self.sensor.count, -1))
 
 
 def check_shape(shape: Any) -> tuple[int, int]:

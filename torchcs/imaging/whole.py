@@ -50,6 +50,9 @@ class Whole(Sensor):
             raise ValueError(f"operator must be real and take {math.prod(self.shape)} pixels, but got {self.A!r}.")
         self.basis: Daubechies = Daubechies(self.shape, 4, device=self.A.device)
 
+    def _partitions(self) -> bool:
+        return True
+
     def cut(self, picture: Tensor) -> Tensor:
         return picture.flatten(-2)[..., None, :]
 

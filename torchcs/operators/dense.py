@@ -39,7 +39,7 @@ class _Stored(Operator):
 class _Rows(_Stored):
     """A matrix with orthogonal rows: the reduced form of a dense one."""
 
-    def __init__(self, matrix: Tensor, energies: Tensor) -> None:
+    def __init__(self, matrix: Tensor, energies: Scalar) -> None:
         super().__init__((matrix.shape[-2], matrix.shape[-1]), matrix.dtype, matrix.device, row_energy=energies)
         self.matrix, self.batch_shape = matrix, tuple(matrix.shape[:-2])
         self._skip_fingerprint()

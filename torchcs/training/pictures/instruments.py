@@ -13,37 +13,19 @@ from torch import Tensor
 from torchcs.algorithms.pictures.planes import Sides
 from torchcs.files import read_array
 from torchcs.imaging import Blocks, Whole
-from torchcs.imaging.networks import SensorOperator
+from torchcs.imaging.sensors import SensorOperator
 from torchcs.operators import MRI, Convolution, Identity, Operator, Radon
+from torchcs.operators.dense import _Rows
 from torchcs.operators.instrument import finite_tensor
 
 Random = np.random.Generator
 
 
-class Blockwise(Operator):
-    """One matrix with orthonormal rows, on every block of ``(channels, side, side)``.
-
-    As in `imaging.Blocks`, each channel's blocks are mirrored in another way.
-    """
-
-    def __init__(self, matrix: Tensor, side: int, channels: int = 1) -> None:
-        self.matrix, self.block, self.channels = matrix, math.isqrt(matrix.shape[1]), channels
-        self.count = side // self.block
-        shape = (channels * self.count**2 * len(matrix), channels * side**2)
-        super().__init__(shape, matrix.dtype, matrix.device, row_energy=1.0)
-
-    def __call__(self, x: Tensor) -> Tensor:
-        blocks = x.unflatten(-1, (self.channels, *(self.count, self.block) * 2)).transpose(-3, -2)
-        return (_mirrored(blocks).flatten(-2) @ self.matrix.T).flatten(-4)
-
-    def adjoint(self, r: Tensor) -> Tensor:
-        blocks = r.unflatten(-1, (self.channels, self.count, self.count, -1)) @ self.matrix
-        return _mirrored(blocks.unflatten(-1, (self.block, self.block))).transpose(-3, -2).flatten(-5)
-
-
-def _mirrored(blocks: Tensor) -> Tensor:
-    channels = blocks.unbind(-5)
-    return torch.stack([channel.flip(dims) for channel, dims in zip(channels, ((), (-1,), (-2,)), strict=False)], -5)
+def blockwise(matrix: Tensor, side: int, channels: int = 1) -> Operator:
+    """A matrix whose rows are known to be orthonormal, on every block of ``(channels, side, side)``."""
+    sensor = Blocks((side, side), matrix=matrix)
+    sensor.A = _Rows(matrix, 1.0)  # this spares each training step a factorisation
+    return SensorOperator(sensor, channels)
 
 
 def log_uniform(low: float, high: float, random: Random) -> float:
@@ -59,7 +41,7 @@ def blocks(side: int, random: Random, channels: int = 1) -> Operator:
     if with_mean:
         rows = np.union1d(rows, [0])
     matrix = _orthogonal(block**2, with_mean).numpy()[rows].take(random.permutation(block**2), 1)
-    return Blockwise(torch.from_numpy(matrix), side, channels)
+    return blockwise(torch.from_numpy(matrix), side, channels)
 
 
 def transform(side: int, random: Random) -> Operator:

@@ -15,7 +15,7 @@ from torchcs.core.unrolled import Unrolled
 from torchcs.operators import DCT, Operator
 from torchcs.training.module import RecoveryModule
 from torchcs.training.pictures.data import Crops
-from torchcs.training.pictures.instruments import Blockwise
+from torchcs.training.pictures.instruments import blockwise
 from torchcs.training.pictures.soap import SOAP
 
 # Round choices.
@@ -124,7 +124,7 @@ class PictureModule(RecoveryModule):
         # The phase and the random noise of a batch belong to the operator that the matrix replaces.
         x = batch.x.abs() if batch.x.is_complex() else batch.x
         noise_std = self.trainer.datamodule.noise_std or 0.0  # type: ignore[attr-defined]
-        A = Blockwise(matrix, height, channels)
+        A = blockwise(matrix, height, channels)
         y, generator = A(x), torch.Generator().manual_seed(self.global_step if self.training else 0)
         return Crops(A, y + noise_std * torch.randn(y.shape, generator=generator).to(y), x, batch.shape, noise_std)
 
