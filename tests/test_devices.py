@@ -89,7 +89,7 @@ def test_every_layer_runs_without_reading_a_value(name, device):
 @pytest.mark.parametrize("device", PRETEND_DEVICES)
 @pytest.mark.parametrize("kind", OPERATORS)
 def test_every_operator_runs_without_reading_a_value(kind, device):
-    A, layer = OPERATORS[kind]("cpu"), torchcs.make_solver("ipp", noise_std=0.1).layer
+    A, layer = OPERATORS[kind]("cpu"), torchcs.make_solver("ipp", noise_std=0.1, cooling=0.9).layer
     with pretending(device):
         step_forward_and_backward(layer, A.to(device), device)
 

@@ -6,9 +6,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchcs.base.numerics import Scalar
+from torchcs.base.numerics import Scalar, nonzero
 from torchcs.base.parameters import Bounded, Learn
+from torchcs.core.batch import Batch
 from torchcs.core.layer import Layer, State
+from torchcs.operators import Operator
+
+_NORM_SLACK = 1.25  # on ‖A‖², which a small Gaussian matrix can exceed its limit by
+_SPREAD = 0.25  # of the column norms, relative to their size; that of 10 Gaussian entries is 0.22
 
 
 def blend(start: Tensor, end: Tensor, share: Scalar) -> Tensor:
@@ -21,6 +26,21 @@ def blend(start: Tensor, end: Tensor, share: Scalar) -> Tensor:
 def scaled(value: Tensor, factor: Scalar) -> Tensor:
     """factor·value, at no cost for the usual factor of 1."""
     return value if isinstance(factor, float) and factor == 1 else factor * value
+
+
+def like_random(A: Operator) -> Tensor:
+    """Whether A, or each signal's, has about the norm and the even columns of a Gaussian matrix with its energy.
+
+    Quick schedules are made for such matrices. On others they can end at a plausible answer that is not the best.
+    """
+    (m, n), energy = A.shape, A.column_energy()
+    spread = 1 - A.column_norms().mean(-1, keepdim=True).square() / nonzero(energy)
+    return ((A.norm().square() <= _NORM_SLACK * (1 + (n / m) ** 0.5) ** 2 * energy) & (spread <= _SPREAD**2)).flatten()
+
+
+def any_like_random(batch: Batch) -> bool:
+    """`like_random`, as the ``suits`` of a `Fallback`. Its verdict must ask again, for each signal's own matrix."""
+    return bool(like_random(batch.A).any())
 
 
 def renamed(learn: Learn, **synonyms: str) -> Learn:

@@ -18,21 +18,21 @@ def ball_multiplier(eigenvalues: Tensor, energies: Tensor, radius: Tensor) -> tu
     top = nonzero(eigenvalues.amax(-1, keepdim=True))
     eigenvalues = eigenvalues / top
     reachable = energies * eigenvalues.sign()
-    room = radius.square() - (energies - reachable).sum(-1, keepdim=True)
-
-    total = reachable.sum(-1, keepdim=True)
-    shares = reachable / nonzero(total)
-    wanted = room / nonzero(total)
-    target = wanted.clamp(min=eps(energies) ** 2).sqrt()
+    total = nonzero(reachable.sum(-1, keepdim=True))
+    wanted = (radius.square() - (energies - reachable).sum(-1, keepdim=True)) / total
+    least = eps(energies) ** 2
+    shares, inverse_target = reachable / total, wanted.clamp(min=least).rsqrt()
 
     # 1/‖·‖ is concave and nearly linear in ν, so Newton's steps from 0 rise straight to the root.
-    multiplier = torch.zeros_like(target)
-    for _ in range(_NEWTON_STEPS[energies.dtype]):
-        damping = 1 + multiplier * eigenvalues
-        left = shares / damping.square()
+    multiplier, left, rates, one = torch.zeros_like(wanted), shares, eigenvalues, wanted.new_ones(())
+    for step in range(_NEWTON_STEPS[energies.dtype]):
+        if step:
+            damping = torch.addcmul(one, multiplier, eigenvalues)
+            left, rates = shares / damping.square(), eigenvalues / damping
         remaining = left.sum(-1, keepdim=True)
-        slope = nonzero((left * eigenvalues / damping).sum(-1, keepdim=True))
-        multiplier = (multiplier + (remaining.sqrt() / target - 1) * remaining / slope).relu()
+        slope = (left * rates).sum(-1, keepdim=True).clamp(min=torch.finfo(left.dtype).tiny)
+        room = torch.addcmul(one, remaining.sqrt(), inverse_target, value=-1)
+        multiplier = torch.addcmul(multiplier, room, remaining / slope, value=-1).relu_()
 
-    on_the_edge = (multiplier > 0) & (wanted > eps(energies) ** 2)
-    return multiplier / top, on_the_edge * (radius / nonzero(total)) / slope / top
+    on_the_edge = (multiplier > 0) & (wanted > least)
+    return multiplier / top, on_the_edge * (radius / total) / slope / top

@@ -93,11 +93,12 @@ class Fallback(BaseSolver):
                 setattr(self, name, None)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """A state from before the method had a quick pass is that of ``sure``."""
+        """A state from before the method had a quick pass is that of ``sure``, or of the solver that starts it."""
         stored = [key.removeprefix(prefix) for key in state if key.startswith(prefix)]
         if stored and not any(key.startswith(("quick.", "sure.")) for key in stored):
             own = self.state_dict(prefix=prefix)
-            state.update(own | {f"{prefix}sure.{key}": state.pop(prefix + key) for key in stored})
+            home = f"{prefix}sure.first." if f"{prefix}sure.first.{stored[0]}" in own else f"{prefix}sure."
+            state.update(own | {home + key: state.pop(prefix + key) for key in stored})
         super()._load_from_state_dict(state, prefix, *rest)
 
 

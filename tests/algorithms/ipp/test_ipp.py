@@ -38,6 +38,33 @@ def test_noisy_answer_is_on_the_ball_and_near_the_oracle(name):
     assert nmse_db(found, x).median() < nmse_db(refit(Dense(A), y, x), x).median() + 7
 
 
+@pytest.mark.parametrize("name", ["ipp", "imp-isp"])
+def test_quick_pass_is_as_accurate_as_the_papers_schedule_in_under_half_the_iterations(name):
+    A, x, y = draw(12, m=100, n=200, sparsity=15, noise_std=0.05)
+    quick, careful = (recover(A, y, name, noise_std=0.05, **own) for own in ({}, {"stage_length": 3}))
+    assert nmse_db(quick.x, x).median() < nmse_db(careful.x, x).median() + 0.5
+    assert 2 * quick.info["total_iterations"].max() < careful.iterations.min()
+
+
+@pytest.mark.parametrize("matrix", ["gaussian", "binary", "coherent"])
+@pytest.mark.parametrize("name", ["ipp", "imp-isp"])
+def test_stops_at_noise_that_it_is_not_told_of(name, matrix):
+    A, x, y = draw(9, m=100, n=200, sparsity=15, snr_db=40, matrix=matrix)
+    assert nmse_db(recover(A, y, name).x, x).median() < nmse_db(refit(Dense(A), y, x), x).median() + 4
+
+
+def test_signal_that_is_not_sparse_is_not_taken_for_noise():
+    A, x, y = draw(3, m=30, n=20, sparsity=20)
+    assert relative_error(recover(A, y, "ipp").x, x).max() < 1e-4
+
+
+@pytest.mark.parametrize("options", [{}, {"noise_std": 0.1}])
+def test_state_of_the_careful_solver_alone_still_loads(options):
+    solver = make_solver("ipp", **options)
+    solver.load_state_dict(make_solver("ipp", momentum=0.5, **options).state_dict())
+    assert any(part.momentum.value == 0.5 for part in solver.sure.modules() if isinstance(part, layers.IPP))
+
+
 def test_fixed_soft_threshold_minimises_the_huber_function_on_the_ball():
     A, _, (y,) = draw(1, torch.float64, noise_std=0.1)
     x = cp.Variable(100)

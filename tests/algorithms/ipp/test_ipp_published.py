@@ -78,8 +78,8 @@ def test_every_iterate_and_the_stop_are_the_papers(name, paper, options):
     np.testing.assert_allclose(result.history.x, list(paper(**options)), atol=1e-7)
 
 
-def test_default_ipp_takes_the_same_steps_and_stops_sooner():
-    options = {"noise_std": NOISE, "history": True}
+def test_given_schedule_takes_the_same_steps_and_stops_sooner():
+    options = {"noise_std": NOISE, "cooling": 0.9, "history": True}
     published, default = (recover(A, Y, "ipp", published=flag, **options) for flag in (True, False))
     assert default.converged and default.iterations < published.iterations
     np.testing.assert_allclose(default.history.x, published.history.x[: default.iterations], atol=1e-12)

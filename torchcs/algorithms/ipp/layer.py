@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from torchcs.algorithms.parts import blend, renamed
+from torchcs.algorithms.parts import blend, renamed, scaled
 from torchcs.base.checks import check_choice, check_count, check_number
 from torchcs.base.numerics import column, eps, nonzero, norm, peak, relative
 from torchcs.base.parameters import Bounded, Learn
@@ -60,7 +60,9 @@ class IPP(Layer[IPPState]):
             θ = (floor·‖A†y‖ + tracking·‖projection of z − z‖)/√m. The projection then has a learnable
             multiplier in place of a radius: it is the ridge step with ρ = rho·c².
         learn: Among ``threshold`` (also called ``lam``), or ``floor``, ``tracking`` and ``rho``; ``momentum``; the two
-            relaxations; ``step``, a factor on the move that the projection makes; and the penalty's shape.
+            relaxations; ``step``; and the penalty's shape.
+        step: A factor on the move that the projection makes.
+        tracking: The factor of that name in the rule for θ.
 
     Examples:
         >>> from torchcs import Solver, penalties
@@ -85,6 +87,8 @@ class IPP(Layer[IPPState]):
         z_relaxation: float = 1.0,
         schedule: str = "cooling",
         learn: Learn = False,
+        step: float = 1.0,
+        tracking: float = 1.5,
     ) -> None:
         super().__init__(noise_std=noise_std, threshold=threshold)
         check_choice("schedule", schedule, ("cooling", "tracking"))
@@ -97,9 +101,9 @@ class IPP(Layer[IPPState]):
         self.momentum = Bounded(check_number("momentum", momentum, 0, 1, closed=True), -1, 1, name="momentum")
         self.x_relaxation = _relaxation("x_relaxation", x_relaxation)
         self.z_relaxation = _relaxation("z_relaxation", z_relaxation)
-        self.step = Bounded()
+        self.step = Bounded(step, name="step")
         if self.tracks:  # only the values from which training starts
-            self.floor, self.tracking, self.rho = Bounded(1e-3), Bounded(1.5), Bounded(0.1)
+            self.floor, self.tracking, self.rho = Bounded(1e-3), Bounded(tracking, name="tracking"), Bounded(0.1)
         else:
             self.threshold_gain = Bounded()
         self.learn(learn)
@@ -109,7 +113,7 @@ class IPP(Layer[IPPState]):
         z = y.new_zeros(len(y), A.shape[1]) if x0 is None else x0
         radius = self.given.column("noise_std", y) * math.sqrt(A.shape[0]) if "noise_std" in self.given else zero
         # The threshold has to cover only what z leaves unexplained, so a good warm start is not shrunk away.
-        move = R.pinv(b - R(z))
+        move = R.pinv(R.misfit(z, b))
         x = z + move
         if self.tracks:
             size = _per_measurement(move if x0 is None else R.pinv(b), A)
@@ -122,15 +126,13 @@ class IPP(Layer[IPPState]):
         threshold = self._threshold(state)
         w, mu_x, mu_z = self.momentum(threshold), self.x_relaxation(threshold), self.z_relaxation(threshold)
         extrapolated = blend(state.previous, state.x, 1 + w)  # line 5
-        z = self.penalty.shrink(blend(state.z, extrapolated, mu_z), mu_z * threshold)  # line 6
+        z = self.penalty.shrink(blend(state.z, extrapolated, mu_z), scaled(threshold, mu_z))  # line 6
         relaxed = blend(state.x, z, mu_x)  # eq. 30
         projected = self._project(relaxed, state, A)  # line 7
         after = state._replace(x=blend(relaxed, projected, self.step(threshold)), previous=state.x, z=z)
         if self.tracks:
             return after._replace(threshold=_per_measurement(projected - relaxed, A))
-        iteration = (state.iteration + 1) % self.stage_length
-        threshold = decay(state.threshold, self.cooling, state.last_threshold, when=iteration == 0)  # line 10
-        return after._replace(threshold=threshold, iteration=iteration)
+        return self._cooled(after, A)  # line 10
 
     def estimate(self, state: IPPState) -> Tensor:
         if isinstance(self.penalty, Shrinkage | Group):
@@ -148,6 +150,11 @@ class IPP(Layer[IPPState]):
     def learn(self, learn: Learn = True) -> Self:
         return super().learn(renamed(learn, lam="threshold"))
 
+    def _cooled(self, state: IPPState, A: Operator) -> IPPState:
+        iteration = (state.iteration + 1) % self.stage_length
+        threshold = decay(state.threshold, self.cooling, state.last_threshold, when=iteration == 0)
+        return state._replace(threshold=threshold, iteration=iteration)
+
     def _span(self, y: Tensor) -> float:
         """The last threshold over the first, unless the last is given."""
         return eps(y) ** 2
@@ -161,7 +168,7 @@ class IPP(Layer[IPPState]):
         like = state.threshold
         if self.tracks:
             return self.floor(like) * state.first_threshold + self.tracking(like) * state.threshold
-        return self.threshold_gain(like) * state.threshold
+        return scaled(state.threshold, self.threshold_gain(like))
 
 
 def _relaxation(name: str, value: float) -> Bounded:

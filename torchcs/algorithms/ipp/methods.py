@@ -7,9 +7,10 @@ from torch import nn
 
 from torchcs.algorithms.ipp.layer import IPP
 from torchcs.algorithms.ipp.published import PublishedImpISP, PublishedIPP, PublishedSL0
-from torchcs.algorithms.parts import Default, check_unused, or_published
+from torchcs.algorithms.ipp.quick import with_quick_pass
+from torchcs.algorithms.parts import Default, DefaultCount, are_defaults, check_unused, or_published
 from torchcs.base.checks import check_flag
-from torchcs.base.parameters import Bounded, Learn
+from torchcs.base.parameters import Learn
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.networks import stack, with_threshold_parts
 from torchcs.core.options import Option
@@ -17,7 +18,7 @@ from torchcs.core.papers import Paper
 from torchcs.core.registry import Solve, network, solver
 from torchcs.core.unrolled import Unrolled
 from torchcs.operators import Operator
-from torchcs.penalties import SL0
+from torchcs.penalties import SCAD, SL0
 from torchcs.penalties.base import Weights
 from torchcs.penalties.names import choose_penalty
 from torchcs.strategies.joint import jointly
@@ -30,8 +31,16 @@ _PAPER = Paper(
     2018,
 )
 _SMOOTHED_L0 = "Σ(1 − exp(−|x|²/θ²)) for a falling θ, subject to"
-_COOLING = Default(0.9)
+_MOMENTUM, _COOLING, _STAGE_LENGTH = Default(0.95), Default(0.9), DefaultCount(3)
+_QUICK_A = 6.0  # a threshold that stops at the noise would bias too many entries with the paper's a
+_SL0_WIDTH = 2.5  # about √(2e), by eq. 20: the SL0 rule's θ over that of a soft threshold with the same effect
 
+_QUICK_PASS = (
+    "A quick pass comes first, with less momentum and one step at each threshold. Only a signal whose residual it "
+    "leaves in doubt gets the paper's schedule.",
+    "With noise_std, the quick pass aims a little inside the ball, nearer to least squares on the support.",
+    "Without noise_std the threshold stops at the noise that the residual shows, where the paper's Ax = y fits it.",
+)
 _STOPS_EARLY = (
     "Each signal stops once a lower threshold would move it by less than tol, where the paper always runs 300 stages, "
     "which gives the same successes in about a third of the iterations."
@@ -48,7 +57,7 @@ _SL0_DEPARTURES = (
     "Iterative proximal projection, for signals with many non-zeros",
     objective="J(x) subject to ‖y − Ax‖ ≤ noise_std·√m, where J is SCAD with a falling threshold",
     citation=_PAPER,
-    departures=(_STOPS_EARLY,),
+    departures=(*_QUICK_PASS, _STOPS_EARLY),
 )
 def ipp(
     solve: Solve,
@@ -59,9 +68,9 @@ def ipp(
     a: float | None = None,
     gamma: float | None = None,
     q: float | None = None,
-    momentum: float = 0.95,
-    cooling: float = 0.9,
-    stage_length: int = 3,
+    momentum: float = _MOMENTUM,
+    cooling: float = _COOLING,
+    stage_length: int = _STAGE_LENGTH,
     x_relaxation: float = 1.0,
     z_relaxation: float = 1.0,
     weights: Weights = None,
@@ -79,7 +88,16 @@ def ipp(
         x_relaxation=x_relaxation,
         z_relaxation=z_relaxation,
     )
-    return jointly(solve(layer), joint)
+    own_rule = penalty == "scad" and a is None and x_relaxation == z_relaxation == 1
+    if (
+        published
+        or solve.learn
+        or threshold is not None
+        or not (own_rule and are_defaults(momentum, cooling, stage_length))
+    ):
+        return jointly(solve(layer), joint)
+    rule = SCAD(_QUICK_A if noise_std is None else 30.0, weights=weights, nonnegative=nonnegative)
+    return jointly(with_quick_pass(solve, layer, rule, noise_std, width=1.0), joint)
 
 
 def _papers_shapes(noise_std: Option) -> dict[str, float]:
@@ -93,6 +111,7 @@ def _papers_shapes(noise_std: Option) -> dict[str, float]:
     objective=f"{_SMOOTHED_L0} ‖y − Ax‖ ≤ noise_std·√m",
     citation=_PAPER,
     departures=(
+        *_QUICK_PASS,
         _STOPS_EARLY,
         "The first step has no momentum, as in the authors' program, where Algorithm 2 extrapolates from zero, "
         "which gains nothing that could be measured.",
@@ -103,9 +122,9 @@ def imp_isp(
     *,
     noise_std: Option = None,
     threshold: Option = None,
-    momentum: float = 0.95,
-    cooling: float = 0.9,
-    stage_length: int = 3,
+    momentum: float = _MOMENTUM,
+    cooling: float = _COOLING,
+    stage_length: int = _STAGE_LENGTH,
     weights: Weights = None,
     nonnegative: bool = False,
     joint: bool = False,
@@ -114,7 +133,10 @@ def imp_isp(
     kind = PublishedImpISP if check_flag("published", published) else IPP
     schedule: dict[str, Any] = {"threshold": threshold, "cooling": cooling, "stage_length": stage_length}
     rule = SL0(weights=weights, nonnegative=nonnegative)
-    return jointly(solve(kind(rule, noise_std=noise_std, momentum=momentum, **schedule)), joint)
+    layer = kind(rule, noise_std=noise_std, momentum=momentum, **schedule)
+    if published or solve.learn or threshold is not None or not are_defaults(momentum, cooling, stage_length):
+        return jointly(solve(layer), joint)
+    return jointly(with_quick_pass(solve, layer, rule, noise_std, width=_SL0_WIDTH), joint)
 
 
 @solver(
@@ -238,9 +260,7 @@ def _tracking_network(
         raise ValueError("This network learns the noise level. Give noise_std only with published=True.")
 
     def layer(index: int) -> IPP:
-        step = IPP(shrinkage(), momentum=0.3, schedule="tracking")
-        step.tracking = Bounded(tracking)
-        step.step = Bounded(1.3)  # a projection removes only m/n of the error, so it pays to overshoot
-        return step
+        # A projection removes only m/n of the error, so it pays to overshoot.
+        return IPP(shrinkage(), momentum=0.3, schedule="tracking", step=1.3, tracking=tracking)
 
     return stack(layer, depth, tied, with_threshold_parts(learn))
