@@ -4,21 +4,23 @@ import matplotlib.pyplot as plt
 import torch
 
 import torchcs
-from torchcs.operators import DCT, Adjoint, Identity, Stack
+from torchcs.operators import Gabor, Identity, Stack
 
 SAMPLES, RATE, NOISE_STD = 4096, 16_000, 0.01
 torch.manual_seed(0)
 
 time = torch.arange(SAMPLES) / RATE
-chord = sum(torch.sin(2 * torch.pi * pitch * k * time) / (3 * k) for pitch in (261.6, 329.6, 392.0) for k in (1, 2))
-chord *= torch.hann_window(SAMPLES)
+chord = torch.zeros(SAMPLES)
+for pitch, note in zip((261.6, 329.6, 392.0), chord.unfold(0, SAMPLES // 2, SAMPLES // 4), strict=True):
+    tone = sum(torch.sin(2 * torch.pi * pitch * k * time[: len(note)]) / (2 * k) for k in (1, 2))
+    note += tone * torch.hann_window(len(note))
 clicks = 1.5 * torch.randn(SAMPLES) * (torch.rand(SAMPLES) < 0.03)
 recording = chord + clicks + NOISE_STD * torch.randn(SAMPLES)
 
-# The recording is a few cosines plus a few spikes. Put both dictionaries side by side, and keep the cosines.
-cosines = Adjoint(DCT(SAMPLES))
-result = torchcs.recover(Stack(cosines, Identity(SAMPLES)), recording, "lasso", lam=2 * NOISE_STD)
-restored = cosines(result.x[:SAMPLES])
+# The recording is a few short tones plus a few spikes. Put both dictionaries side by side, and keep the tones.
+tones = Gabor(SAMPLES, 512)
+result = torchcs.recover(Stack(tones, Identity(SAMPLES)), recording, "lasso", lam=2 * NOISE_STD)
+restored = tones(result.x[:-SAMPLES]).real
 error, before = ((sound - chord).norm() / chord.norm() for sound in (restored, recording))
 print(f"The relative error fell from {before:.0%} to {error:.1%}.")
 

@@ -7,11 +7,12 @@ import torchcs
 from torchcs.imaging import shepp_logan
 from torchcs.operators import Radon
 
-SIDE, ANGLES = 128, 30
+SIDE, ANGLES = 128, 35
 torch.manual_seed(0)
 
 phantom = shepp_logan(SIDE).flatten()
-A = Radon((SIDE, SIDE), torch.arange(ANGLES) * 180 / ANGLES)
+# A fan whose axis of rotation is two pixels off centre. Leave out source_distance for parallel beams.
+A = Radon((SIDE, SIDE), torch.arange(ANGLES) * 360 / ANGLES, offset=2.0, source_distance=2 * SIDE)
 sinogram = A(phantom)  # with your own data, flatten an array of shape (detectors, angles)
 sinogram += 0.005 * sinogram.mean() * torch.randn_like(sinogram)
 

@@ -14,6 +14,7 @@ from torchcs.core.solver import Solver
 from torchcs.core.unrolled import Unrolled
 from torchcs.operators import Operator
 from torchcs.training.checkpoints import load_network, save_network
+from torchcs.training.dictionary import learn_dictionary
 
 __all__ = [
     "BaseSolver",
@@ -30,6 +31,7 @@ __all__ = [
     "Unrolled",
     "__version__",
     "layers",
+    "learn_dictionary",
     "load_network",
     "make_solver",
     "make_unrolled",

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcs.base.checks import check_count, has_values
+from torchcs.base.numerics import full_precision
 from torchcs.operators.base import Operator
 
 
@@ -68,7 +69,7 @@ class LinearMap(torch.autograd.Function):
 
     @staticmethod
     def forward(product: Callable[[Tensor, bool], Tensor], adjoint: bool, v: Tensor) -> Tensor:
-        with torch.autocast("cpu" if v.is_meta else v.device.type, enabled=False):
+        with full_precision(v.device):
             return product(v, adjoint)
 
     @staticmethod
