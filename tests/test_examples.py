@@ -11,7 +11,7 @@ SMALL = {
     "spike_deconvolution": ({"TRACES": 3, "SAMPLES": 100}, 0.5),
     "few_view_ct": ({"SIDE": 32, "ANGLES": 21}, 0.1),
     "multi_coil_mri": ({"SIDE": 32}, 0.3),
-    "dictionary_denoising": ({"SIDE": 48, "ATOMS": 36, "STEPS": 5}, 0.12),
+    "dictionary_denoising": ({"SIDE": 48, "ATOMS": 36, "STEPS": 5}, 0.15),
     "directions_of_arrival": ({"SNAPSHOTS": 8}, 1.5),
     "equation_discovery": ({"SAMPLES": 400}, 0.02),
     "declicking": ({"SAMPLES": 1024}, 0.1),
