@@ -17,7 +17,7 @@ LEVELS = [
     {"operators", "penalties"},
     {"core"},
     {"strategies"},
-    {"algorithms"},
+    {"algorithms", "chunked"},
     {"layers", "api"},
     {"metrics", "files"},
     {"problems"},

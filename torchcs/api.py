@@ -12,6 +12,7 @@ from torch import Tensor
 import torchcs.algorithms  # noqa: F401  (registers the methods)
 from torchcs.base.checks import check_count, check_flag, unknown_name
 from torchcs.base.numerics import full_precision
+from torchcs.chunked.lazy import is_lazy, recover_lazily
 from torchcs.core.arrays import as_tensor
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.observer import Step
@@ -172,21 +173,24 @@ def recover(
     Args:
         A: ``(m, n)``, ``(..., m, n)`` with one matrix for each signal, a sparse matrix, an `Operator`, or a
             ``LinearOperator`` of SciPy or pylops. A and y may be tensors, arrays, lists or pandas tables.
-        y: ``(..., m)``.
+        y: ``(..., m)``. It may be a Dask array, or an xarray that is backed by one.
         method: One of `methods`. The default needs no options.
         x0: ``(..., n)``, a warm start.
         callback: Receives a `Step` after each iteration.
         history: Keep every iteration in ``result.history``.
         progress: Show a progress bar.
-        **options: As for `make_solver`.
+        **options: As for `make_solver`. With Dask, ``device`` also says where the workers solve.
 
     Returns:
-        Tensors if A or y is a tensor, and NumPy arrays otherwise.
+        Tensors if A or y is a tensor, and NumPy arrays otherwise. With Dask they are lazy arrays, unless there is a
+        callback or a history, and ``result.compute()`` gives them all from one solve.
 
     Examples:
         >>> recover([[1, 0, 1], [0, 1, 1]], [2, 2], method="lasso", lam=0.002).x.round(3)
         array([0.   , 0.   , 1.999])
     """
+    if is_lazy(y) and callback is None and not history:
+        return recover_lazily(recover, A, y, method, options if x0 is None else options | {"x0": x0})
     observed = options.pop("observed", None)  # it goes with the call, so that the solver can be reused
     with borrowed_solver(method, options) as solver:
         tensors = isinstance(A, Tensor) or isinstance(y, Tensor)

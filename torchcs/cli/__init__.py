@@ -1,5 +1,6 @@
 """The ``torchcs`` command. Each subcommand is the module of its name, with a ``main(arguments)``."""
 
+import functools
 import importlib
 import os
 import sys
@@ -36,8 +37,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(__version__)
         return 0
     keep_freed_memory()
+    warn_once = functools.cache(functools.partial(report, "warning"))  # not again for each chunk
     with any_character(), warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: report("warning", message)
+        warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
         try:
             if command not in COMMANDS:
                 raise ValueError(unknown_name("command", command, COMMANDS))
@@ -46,10 +48,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except BrokenPipeError:  # The output went to a program such as `head`, which has seen enough.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
-        except (ValueError, TypeError, OSError, MemoryError, ArgumentError) as error:
-            report("error", str(error) or type(error).__name__)
+        except (ValueError, TypeError, OSError, MemoryError, ImportError, ArgumentError) as error:
+            report("error", str(error) or type(error).__name__, *getattr(error, "__notes__", ()))
             return 2
-        except KeyboardInterrupt:
-            report("error", "interrupted")
+        except KeyboardInterrupt as error:
+            report("error", ". ".join(["interrupted", *getattr(error, "__notes__", ())]))
             return 130
     return code or 0

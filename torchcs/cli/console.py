@@ -12,9 +12,9 @@ SPELLINGS = {"‖": "||", "−": "-", "–": "-", "—": "-", "×": "x", "·": "
 SPELLINGS |= {"†": "*", "‡": "#", "∞": "inf", "√": "sqrt", "Σ": "sum ", "⁄": "/", "²": "^2", "→": "->", "≈": "~"}
 
 
-def report(kind: str, message: object) -> None:
+def report(kind: str, *sentences: object) -> None:
     """Print an error or a warning on one line."""
-    print(f"torchcs: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    print(f"torchcs: {kind}:", *(word for text in sentences for word in str(text).split()), file=sys.stderr)
 
 
 @contextlib.contextmanager

@@ -13,10 +13,12 @@ from torch import Tensor
 
 from torchcs.api import methods
 from torchcs.base.checks import unknown_name
+from torchcs.chunked.splitting import TRAILING
 from torchcs.files import split_source
 from torchcs.files.arrays import readings_of
 from torchcs.files.config_syntax import NUMBER, parse_number
 from torchcs.files.reading import ReadOptions, choose
+from torchcs.files.stored import is_zarr
 
 WORDS = {"true": True, "false": False, "none": None, "null": None}
 EPILOG = (
@@ -44,8 +46,13 @@ def method_parser(command: str, description: str) -> ArgumentParser:
     )
 
 
-def parse_with_method_options(parser: ArgumentParser, arguments: Sequence[str]) -> tuple[Namespace, dict[str, Any]]:
-    """The command's own arguments, and the options that are left for the method."""
+def parse_with_method_options(
+    parser: ArgumentParser, arguments: Sequence[str], in_parts: bool = False
+) -> tuple[Namespace, dict[str, Any]]:
+    """The command's own arguments, and the options that are left for the method.
+
+    With ``in_parts``, a file of an option that may differ between signals keeps its shape, and may stay on the disk.
+    """
     own = {flag for action in parser._actions for flag in action.option_strings}
     defaults = [item for method in methods().values() for item in method.options.items() if _flag(item[0]) not in own]
     names = sorted({name for name, _ in defaults})
@@ -53,19 +60,21 @@ def parse_with_method_options(parser: ArgumentParser, arguments: Sequence[str]) 
         parser.add_argument(_flag(name), dest=name, nargs="?", const="true", default=SUPPRESS, help=SUPPRESS)
     switches = {_flag(name) for name, default in defaults if isinstance(default, bool)} - {"--learn"}
     parsed = parser.parse_args(_tidy(arguments, sorted(own | set(map(_flag, names))), switches))
-    return parsed, {name: _option(name, parsed[name]) for name in names if name in parsed}
+    return parsed, {
+        name: _option(name, parsed[name], in_parts and name in TRAILING) for name in names if name in parsed
+    }
 
 
 def files_of(text: str) -> list[Path]:
     """The files that an option's value names."""
     paths = (split_source(part)[0] for part in [text, *_items(text)])
-    return [path for path in paths if path.suffix and path.is_file()]
+    return [path for path in paths if path.suffix and path.exists()]
 
 
-def usable_device(name: str) -> torch.device:
-    """The device that ``--device`` names, if it can compute."""
+def usable_device(name: str, here: bool = True) -> torch.device:
+    """The device that ``--device`` names, if it can compute. Of another machine's, only the name is checked."""
     try:
-        torch.zeros(1, device=name).item()
+        torch.zeros(1, device=name).item() if here else torch.device(name)
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ValueError(f"The device {name!r} cannot be used: {str(error).splitlines()[0]}") from error
     return torch.device(name)
@@ -83,11 +92,16 @@ def _tidy(arguments: Sequence[str], known: list[str], switches: set[str]) -> lis
             tidy.append(flag + equals + value)
         elif re.match(r"-([\d.]|inf\b)", argument, re.IGNORECASE) and before in known:
             tidy[-1] += f"={argument}"  # or -1,0,1 would pass for a flag
-        elif before in switches and split_source(argument)[0].is_file():
+        elif before in switches and _names_a_file(argument):
             tidy[-1:] = [f"{before}=true", argument]
         else:
             tidy.append(argument)
     return tidy
+
+
+def _names_a_file(text: str) -> bool:
+    path = split_source(text)[0]
+    return path.is_file() or is_zarr(path)
 
 
 def _flag(name: str) -> str:
@@ -98,10 +112,14 @@ def _items(text: str) -> list[str]:
     return [part.strip() for part in text.strip("[]()").split(",") if part.strip()]
 
 
-def _option(name: str, text: str) -> Any:
+def _option(name: str, text: str, in_parts: bool) -> Any:
     if name == "shape":  # 96,96 or 96x96, and one number for a signal of one dimension
         return tuple(map(_value, _items(re.sub("[x×]", ",", text))))
-    value = _value(text, ("infinite",) * (name in ("weights", "bounds")))
+    allow = ("infinite",) * (name in ("weights", "bounds"))
+    if in_parts and split_source(text)[0].suffix and _names_a_file(text):
+        reading = choose(readings_of(text, ReadOptions(allow=allow, in_parts=True)))
+        return reading.stored or reading.values.to_dense()
+    value = _value(text, allow)
     in_columns = name == "bounds" and isinstance(value, Tensor) and value.ndim == 2 and len(value) != 2
     return value.T if in_columns else value
 

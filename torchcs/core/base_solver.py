@@ -96,7 +96,7 @@ class BaseSolver(nn.Module, ABC):
         steps = None
         if observer.wants_steps:
             steps = observer.finish(batch.rows, result.x, result.residual, self._iteration_limit())
-        _warn(result.status)
+        warn_of(count_statuses(result.status))
         if not batch.shape:
             result = map_rows(lambda field: field.squeeze(0), result)
         elif len(batch.shape) > 1:
@@ -184,10 +184,10 @@ def _learn(modules: list[nn.Module]) -> bool:
     return any(offset is not None and offset.requires_grad for offset in offsets)
 
 
-def _warn(status: Tensor) -> None:
-    counts = count_statuses(status)
+def warn_of(counts: list[int]) -> None:
+    """One warning for the signals that did not converge, given how many have each `Status`."""
     if not any(counts[1:]):
         return
     failures = [f"{counts[kind]} {advice}" for kind, advice in _ADVICE.items() if counts[kind]]
-    message = f"{sum(counts[1:])} of {len(status)} signals did not converge: {'; '.join(failures)}."
+    message = f"{sum(counts[1:])} of {sum(counts)} signals did not converge: {'; '.join(failures)}."
     warnings.warn(message, ConvergenceWarning, stacklevel=5)  # past the frames of Module.__call__

@@ -16,15 +16,16 @@ from torchcs.files.cells import read_lines
 from torchcs.files.decoding import format_of
 from torchcs.files.hdf5 import HDF5
 from torchcs.files.reading import Columns, Reading, ReadOptions, choose
+from torchcs.files.stored import is_zarr, open_stored, read_zarr
 from torchcs.files.text import text_readings
-from torchcs.files.variables import Pick, parsing
+from torchcs.files.variables import Pick, Unreadable, parsing
 from torchcs.files.workbooks import WORKBOOKS, sheet_lines
 
 Source = str | os.PathLike[str]
 
 CONTAINERS = (".npz", ".mat", ".pt", ".pth")
 DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
-WITH_VARIABLES = (*CONTAINERS, *HDF5, *WORKBOOKS)
+WITH_VARIABLES = (*CONTAINERS, *HDF5, ".zarr", *WORKBOOKS)
 OTHER_SPREADSHEETS = (".xls", ".xlsb", ".ods", ".numbers")
 
 
@@ -40,13 +41,13 @@ def split_source(source: Source) -> tuple[Path, str | None]:
 def read_array(
     source: Source, *, decimal: str | None = None, labels: bool | None = None, drop: Columns = None
 ) -> Tensor:
-    """Read an array from .npy, .npz, .mat, .h5, .pt, .mtx, .xlsx or delimited text, which may be compressed.
+    """Read an array from .npy, .npz, .mat, .h5, .zarr, .pt, .mtx, .xlsx or text, which may be compressed.
 
     Args:
         source: A file, or ``"file.mat:name"`` for one variable or sheet of a file that holds several.
         decimal: The decimal mark of a text file, ``"."`` or ``","``. Needed only where both would make sense.
-        labels: Whether a first row or column of text that counts 0, 1, 2, ... is labels. By default it is if it
-            is unlike the other numbers, with a warning.
+        labels: Whether a first row or column of text that counts 0, 1, 2, ..., or a first row such as wavelengths, is
+            labels. By default it is if it is unlike the other numbers, with a warning.
         drop: Columns of a table to leave out, by their names in the header or by their numbers from 1.
 
     Returns:
@@ -61,7 +62,7 @@ def read_array(
 def readings_of(source: Source, options: ReadOptions) -> list[Reading]:
     """Every way to read ``source``."""
     path, name = split_source(source)
-    if path.is_dir():
+    if path.is_dir() and not is_zarr(path):
         raise IsADirectoryError(f"{path} is a folder, not a file.")
     if not path.exists():
         raise FileNotFoundError(f"There is no file {path}.")
@@ -70,10 +71,15 @@ def readings_of(source: Source, options: ReadOptions) -> list[Reading]:
         raise ValueError(f"{path} is a spreadsheet in a format that is not read. Save it as .xlsx or CSV.")
     if suffix != path.suffix.lower() and suffix in WITH_VARIABLES:
         raise ValueError(f"{path} is compressed. Unpack it first.")
-    if suffix not in (*READERS, *WORKBOOKS):
+    reader = read_zarr if path.is_dir() else sheet_lines if suffix in WORKBOOKS else READERS.get(suffix)
+    if reader is None:
         return text_readings(str(path), read_lines(path), options)
     with parsing(path):
-        contents = READERS.get(suffix, sheet_lines)(path, pick)
+        stored = open_stored(path, pick) if options.in_parts else None
+        if stored is not None and stored.squeeze().ndim > 1 and 0 not in stored.shape:
+            dtype = _from_numpy(str(source), stored[(slice(0, 1),) * stored.ndim]).dtype
+            return [Reading(str(source), torch.empty(stored.shape, dtype=dtype, device="meta"), stored=stored)]
+        contents = reader(path, pick)
     if suffix in WORKBOOKS:
         return text_readings(str(source), contents, options, "\t")
     stacked = isinstance(contents, list)
@@ -116,7 +122,7 @@ def _as_tensor(source: str, array: Any) -> Tensor:
 
 def _from_numpy(source: str, array: np.ndarray) -> Tensor:
     if array.dtype.kind not in "biufc":
-        raise ValueError(f"{source} holds values of type {array.dtype}, not numbers.")
+        raise Unreadable(f"{source} holds values of type {array.dtype}, not numbers.")
     single = array.dtype.kind in "fc" and array.real.dtype.itemsize <= 4
     dtypes = (np.complex128, np.complex64) if array.dtype.kind == "c" else (np.float64, np.float32)
     return torch.from_numpy(np.require(array, dtypes[single], ["C", "W"]))
@@ -135,11 +141,11 @@ def _check_finite(source: str, tensor: Tensor, allow: tuple[str, ...]) -> None:
     raise ValueError(f"{source}, {place} (counting from 1): the value is {value}{', or missing' * (value != value)}.")
 
 
-def check_array_path(path: Source, ndim: int = 2) -> Path:
+def check_array_path(path: Source, ndim: int = 2, also: tuple[str, ...] = ()) -> Path:
     """``path`` as a ``Path``, if ``write_array`` can write an array of ``ndim`` dimensions there."""
     if Path(path).suffix.lower() in DELIMITERS and ndim > 2:
         raise ValueError(f"{path} cannot hold an array of {ndim} dimensions. Write .npy, .npz, .mat or .pt.")
-    suffixes = (".npy", *CONTAINERS, *DELIMITERS)
+    suffixes = (".npy", *also, *CONTAINERS, *DELIMITERS)
     if Path(path).suffix.lower() not in suffixes and not Path(path).is_dir():
         raise ValueError(f"Cannot tell in which format to write {path}. End the name in one of {', '.join(suffixes)}.")
     return check_writable(path)
@@ -156,18 +162,24 @@ def write_array(path: Source, array: Any, *, name: str = "x", decimal: str = "."
     """
     check_choice("decimal", decimal, (".", ","))
     values = array.to_dense().numpy(force=True) if isinstance(array, Tensor) else np.asarray(array)
+    write_arrays(path, {name: values}, decimal)
+
+
+def write_arrays(path: Source, arrays: dict[str, np.ndarray], decimal: str) -> None:
+    """`write_array` for named arrays. Only .npz and .mat files get more than the first."""
+    values = next(iter(arrays.values()))
     suffix = check_array_path(path, values.ndim).suffix.lower()
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         if suffix == ".npy":
             np.save(file, values, allow_pickle=False)
         elif suffix == ".npz":
-            np.savez(file, allow_pickle=False, **{name: values})
+            np.savez(file, allow_pickle=False, **arrays)
         elif suffix == ".mat":
             from scipy.io import savemat
 
-            savemat(file, {name: values}, oned_as="column")
+            savemat(file, arrays, oned_as="column")
         elif suffix in CONTAINERS:
-            torch.save(torch.from_numpy(values.copy()), file)
+            torch.save(torch.from_numpy(np.array(values, order="C")), file)
         else:
             delimiter = ";" if DELIMITERS[suffix] == decimal else DELIMITERS[suffix]
             for row in values if values.ndim == 2 else values.reshape(-1, 1):

@@ -37,9 +37,15 @@ def check_inputs_survive(inputs: Iterable[str | Path], outputs: Iterable[str | P
     taken = [Path(path).expanduser().resolve() for path in inputs]
     for output in filter(None, outputs):
         path = Path(output).expanduser().resolve()
-        if any(path == other or (path.exists() and other.exists() and path.samefile(other)) for other in taken):
+        if any(_overlap(path, other) for other in taken):
             raise ValueError(f"Writing {output} would replace another file of this command. Choose another name.")
         taken.append(path)
+
+
+def _overlap(path: Path, other: Path) -> bool:
+    """A Zarr array is a folder, and so one may lie in another."""
+    inside = other.is_relative_to(path) or (other.suffix.lower() == ".zarr" and path.is_relative_to(other))
+    return inside or (path.exists() and other.exists() and path.samefile(other))
 
 
 @contextmanager
@@ -55,12 +61,17 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             target.parent.mkdir(parents=True, exist_ok=True)
             yield temporary
             sync(temporary)
-            if target.exists():
-                shutil.copymode(target, temporary)
-            temporary.replace(target)
+            replace_file(temporary, target)
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def replace_file(written: Path, path: Path) -> None:
+    """Rename a file, keeping the permissions of the one that it replaces, and any link to that."""
+    if (target := path.resolve()).exists():
+        shutil.copymode(target, written)
+    written.replace(target)
 
 
 def sync(path: Path) -> None:

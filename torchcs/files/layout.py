@@ -1,6 +1,7 @@
 """Where the numbers of a table are: below its titles, names and units, and beside its columns of text."""
 
 import itertools
+import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection
@@ -128,19 +129,23 @@ def _numbers_columns(cells: list[str], below: list[list[str]]) -> bool:
     """Whether the cells are a corner above an index, and then numbers that name columns, as pandas writes them."""
     corner = list(itertools.takewhile(lambda cell: not cell or is_word(cell), cells))
     names, index = cells[len(corner) :], [row[0] if row else "" for row in below]
-    try:
-        steps = [b - a for a, b in itertools.pairwise(float(name.replace(",", ".")) for name in names)]
-    except ValueError:
-        return False
-    counted = bool(names) and names == [str(count) for count in range(len(names))]
+    steps, counted = _steps(names), bool(names) and names == [str(count) for count in range(len(names))]
     if not corner or not (counted or (len(steps) > 1 and (min(steps) > 0 or max(steps) < 0))):
         return False
     if all(map(_is_text, index)):
         return not corner[0]  # Beside a word they may be the values of a row, which `labels` decides.
-    if not all(cell.isdecimal() for cell in index):
-        return False
-    counts = len(index) > 1 and all(int(b) == int(a) + 1 for a, b in itertools.pairwise(index))
-    return counted or counts or bool(LABEL_NAME.fullmatch(corner[0]))
+    if all(cell.isdecimal() for cell in index) and (counted or LABEL_NAME.fullmatch(corner[0])):
+        return True
+    rises = _steps(index)
+    return rises == [1] or (len(rises) > 1 and rises[0] > 0 and math.isclose(*rises, rel_tol=0.01))
+
+
+def _steps(cells: list[str]) -> list[float]:
+    """The differences between the cells, or none unless all are plain numbers."""
+    try:
+        return [b - a for a, b in itertools.pairwise(float(cell.replace(",", ".")) for cell in cells)]
+    except ValueError:
+        return []
 
 
 def _other_columns(

@@ -3,7 +3,9 @@
 import functools
 import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,12 +59,19 @@ def read_problem(
         drop: As for ``read_array``, in each file that has the column. ``"y:1"`` is the first column of y alone.
         missing: Let y have empty cells and missing values, which come back as NaN.
     """
-    check_choice("signals", signals, (None, "rows", "columns"))
     sources = {role: source for role, source in (("y", y), ("x", x)) if source is not None}
-    options = ReadOptions(decimal, labels, drop, "A")
+    return open_problem(A, sources, signals, ReadOptions(decimal, labels, drop, allow=("missing",) * missing), dtype)
+
+
+def open_problem(
+    A: Source, sources: dict[str, Source], signals: str | None, of_y: ReadOptions, dtype: torch.dtype | None = None
+) -> StoredProblem:
+    """`read_problem`, where ``of_y`` may let y have holes, or leave it in its file as a `StoredArray`."""
+    check_choice("signals", signals, (None, "rows", "columns"))
+    options, decimal = replace(of_y, role="A", allow=(), in_parts=False), of_y.decimal
     matrices = [_as_matrix(reading) for reading in readings_of(A, options)]
     candidates = {
-        role: readings_of(source, replace(options, role=role, allow=("missing",) * (missing and role == "y")))
+        role: readings_of(source, replace(of_y if role == "y" else options, role=role))
         for role, source in sources.items()
     }
     # A matrix of one column is no sparse recovery problem, so its commas separate cells.
@@ -75,17 +84,17 @@ def read_problem(
     chosen = {role: _choose_for(matrix, role, readings, signals, decimal) for role, readings in candidates.items()}
     options.check_dropped(matrix, *chosen.values())
     for role, reading in chosen.items():
-        if split_source(sources[role]) == split_source(A) and reading.values.equal(matrix.values.to_dense()):
+        if split_source(sources[role]) == split_source(A) and _are_equal(reading, matrix.values):
             raise ValueError(f"A and {role} are the same array of {A}. Give {role} its own file or variable.")
     lengths = {role: _length(matrix.values, role) for role in chosen}
     counts = {len(matrix.values)} if matrix.values.ndim == 3 else None
     arrays, layout = _arrange(chosen, lengths, signals, counts)
 
     arrays["A"] = matrix.values
-    common = functools.reduce(torch.promote_types, (array.dtype for array in arrays.values()))
+    common = functools.reduce(torch.promote_types, (each.values.dtype for each in (matrix, *chosen.values())))
     if dtype is not None:
         common = torch.promote_types(dtype, torch.complex64) if common.is_complex else dtype
-    arrays = {role: array.to(common) for role, array in arrays.items()}
+    arrays = {role: array.to(common) if isinstance(array, Tensor) else array for role, array in arrays.items()}
     marks = [reading.decimal for reading in (matrix, *chosen.values()) if reading.decimal]
     return StoredProblem(arrays["A"], arrays.get("y"), arrays.get("x"), layout, marks[0] if marks else ".")
 
@@ -101,11 +110,22 @@ def read_signals(
     drop: Columns = None,
 ) -> Tensor:
     """Read signals of a known length as ``(count, length)``. ``name`` is their variable; see ``read_problem``."""
+    return open_signals(source, length, signals, ReadOptions(decimal, labels, drop, name))
+
+
+def open_signals(source: Source, length: int, signals: str | None, options: ReadOptions) -> Any:
+    """`read_signals`, where ``options`` may leave them in their file as a `StoredArray`."""
     check_choice("signals", signals, (None, "rows", "columns"))
-    options = ReadOptions(decimal, labels, drop, name)
+    name = str(options.role)
     reading = choose(_fitting(readings_of(source, options), length, signals, f"{name} must have"))
     options.check_dropped(reading)
     return _arrange({name: reading}, {name: length}, signals, None)[0][name]
+
+
+def _are_equal(reading: Reading, A: Tensor) -> bool:
+    if reading.values.shape != A.shape:
+        return False
+    return np.array_equal(reading.values if reading.stored is None else reading.stored[()], A.to_dense())
 
 
 def _as_matrix(reading: Reading) -> Reading:
@@ -134,7 +154,8 @@ def _shapes(reading: Reading, length: int, signals: str | None) -> dict[str, tup
     if shape in ((length,), (1, length), (length, 1)):
         return {"rows": (1,), "columns": (1,)}
     fitting = {"rows": shape[:-1]} if shape[-1] == length else {}
-    if len(shape) == 2 and shape[0] == length:
+    # A cube has its bands first only if they cannot be last, or if the user says so.
+    if shape[0] == length and (len(shape) == 2 or not fitting or signals == "columns"):
         fitting["columns"] = shape[1:]
     return {layout: batch for layout, batch in fitting.items() if signals in (None, layout)}
 
@@ -182,7 +203,7 @@ def _choose_for(
 
 def _arrange(
     readings: dict[str, Reading], lengths: dict[str, int], signals: str | None, counts: set[int] | None
-) -> tuple[dict[str, Tensor], str]:
+) -> tuple[dict[str, Any], str]:
     """The signals of each file in rows, all with one count, and the layout of the first file."""
     shapes = {role: _shapes(reading, lengths[role], signals) for role, reading in readings.items()}
     batches = [set(options.values()) for options in shapes.values()]
@@ -198,11 +219,13 @@ def _arrange(
     # A square file follows the other one, if that leaves no choice.
     unstacked = [layouts for role, layouts in fitting.items() if not readings[role].stacked]
     settled = next((layouts[0] for layouts in unstacked if len(layouts) == 1), signals)
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for role, reading in readings.items():
         values = reading.values
-        check_memory(values.numel() * values.element_size(), f"The signals in {reading.source}", "Split the file.")
-        values = values.to_dense()
+        if reading.stored is None:
+            size = values.numel() * values.element_size()
+            check_memory(size, f"The signals in {reading.source}", "Split the file.")
+            values = values.to_dense()
         layout = fitting[role][0] if len(fitting[role]) == 1 else settled
         if values.numel() == lengths[role]:
             arrays[role] = values.reshape(1, -1)
@@ -211,8 +234,11 @@ def _arrange(
                 f"{reading.source} is square, so its signals may be in rows or in columns. "
                 "Set the option signals to rows or columns."
             )
+        elif layout == "rows":
+            arrays[role] = reading.stored or values
         else:
-            arrays[role] = values.mT.contiguous() if layout == "columns" else values
+            order = (*range(1, values.ndim), 0)
+            arrays[role] = reading.stored.transpose(order) if reading.stored else values.permute(order).contiguous()
     first = next(iter(readings.values()), None)
     in_a_column = first is not None and first.values.ndim == 2 and first.values.shape[0] > 1
     if first is not None and first.stacked:  # MATLAB's signals are columns, and torch's are rows.

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchcs.base.checks import check_choice
+from torchcs.files.stored import StoredArray
 
 Columns = str | int | Sequence[str | int] | None
 
@@ -18,6 +19,7 @@ class ReadOptions:
     Attributes:
         role: The array that is wanted, such as ``A`` or ``y``.
         allow: Which numbers that are not finite may occur: ``"missing"`` ones, as NaN, and ``"infinite"`` ones.
+        in_parts: Leave a batch in its file if that can be read in parts. Its values are then not checked.
     """
 
     decimal: str | None = None
@@ -25,6 +27,7 @@ class ReadOptions:
     drop: Columns = None
     role: str | None = None
     allow: tuple[str, ...] = ()
+    in_parts: bool = False
 
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, (None, ".", ","))
@@ -62,6 +65,7 @@ class Reading:
         columns: The number and the name, if any, that each column has in the file.
         dropped: The entries of the option ``drop`` that named a column of this file.
         stacked: Whether the file held a list of arrays, which now lie along the first dimension.
+        stored: The array, if it was left in its file. ``values`` then has only its shape and dtype.
     """
 
     source: str
@@ -74,6 +78,7 @@ class Reading:
     columns: tuple[tuple[int, str], ...] = ()
     dropped: frozenset[str] = frozenset()
     stacked: bool = False
+    stored: StoredArray | None = None
 
 
 def same_values(first: Tensor, second: Tensor) -> bool:

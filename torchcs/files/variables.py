@@ -19,7 +19,7 @@ def parsing(path: Path) -> Iterator[None]:
     """Turn a library's error into one that names the file."""
     try:
         yield
-    except (Unreadable, MemoryError, PermissionError):
+    except (Unreadable, MemoryError, PermissionError, ImportError):
         raise
     except Exception as error:
         # A damaged file makes these parsers raise errors of every type.

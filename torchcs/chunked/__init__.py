@@ -1,0 +1,1 @@
+"""Solving a batch chunk by chunk, in this process or on the workers of a Dask cluster."""
