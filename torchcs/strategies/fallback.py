@@ -20,8 +20,9 @@ from torchcs.strategies.scores import misfit
 
 Verdict = Callable[[Batch, Tensor], Tensor]
 
-_MARGIN = 2.0  # over luck, since a wrong support also explains the true entries that it does hold
-_SLACK = 1.0  # in standard deviations, which white noise exceeds less than once in a hundred times
+_MARGIN = 3.0  # over luck, since a wrong support also explains the true entries that it does hold
+_SLACK = 1.5  # in standard deviations, which white noise exceeds about once in a thousand times
+_COHERENCE = 0.7  # a blur of one sample's width has 0.78, and a Gaussian matrix of 30 rows about 0.5
 
 
 class Fallback(BaseSolver):
@@ -110,7 +111,7 @@ def shortened(solve: Solve, max_iter: int) -> Solve:
 
 def convincing(batch: Batch, x: Tensor) -> Tensor:
     """The verdict for white noise of an unknown level."""
-    return beyond_luck(batch, x) & leaves_only_noise(batch, x)
+    return beyond_luck(batch, x) & leaves_only_noise(batch, x) & is_incoherent(batch, x)
 
 
 def beyond_luck(batch: Batch, x: Tensor) -> Tensor:
@@ -131,3 +132,11 @@ def leaves_only_noise(batch: Batch, x: Tensor) -> Tensor:
     correlation = peak(A.adjoint(r) / nonzero(A.column_norms()))
     likely = norm(r) * (math.sqrt(2 * math.log(n)) + _SLACK) / math.sqrt(m)
     return (correlation <= likely.maximum(eps(r) ** 0.5 / 10 * norm(batch.y)))[:, 0]
+
+
+def is_incoherent(batch: Batch, x: Tensor) -> Tensor:
+    """Whether the column of the largest entry is unlike all others. Among like columns a wrong support can fit well."""
+    norms = nonzero(batch.A.column_norms())
+    place = (x.abs() * norms).argmax(-1, keepdim=True)
+    column = batch.A.columns(place)[:, 0]
+    return (peak((batch.A.adjoint(column) / norms).scatter(-1, place, 0)) <= _COHERENCE * norm(column))[:, 0]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcs.algorithms.admm_mcp import published as paper
 from torchcs.algorithms.admm_mcp.layer import ADMM
+from torchcs.algorithms.admm_mcp.quick import NoiseLevel, Search, Settling
 from torchcs.algorithms.admm_mcp.rules import Annealed, Tracking
 from torchcs.algorithms.admm_mcp.straight_through import StraightThroughL0, learns_threshold
 from torchcs.algorithms.convex.matched_admm import MatchedADMM
@@ -31,6 +32,7 @@ from torchcs.core.weights import typical_weight
 from torchcs.operators import Operator
 from torchcs.penalties import L0, L1, MCP, SCAD, Lq, Penalty
 from torchcs.penalties.base import Weights
+from torchcs.strategies.fallback import Fallback, convincing, shortened
 from torchcs.strategies.grid import Grid
 from torchcs.strategies.scores import extended_bic, sparsest
 from torchcs.strategies.warm_start import OptionalStart, WarmStart
@@ -61,8 +63,10 @@ _DEPARTURES = (
     "an ill-conditioned A that can freeze a wrong support.",
     "With `lam`, the weight falls to λ by 10% in each iteration, and then ρ grows, which avoids the poor local "
     "minima near zero.",
-    "With no option, the grid of thresholds follows the size of y and is judged by the extended BIC, because the "
-    "sparsest answer is often one whose threshold was too high.",
+    "With no option, a quick pass comes first, whose firm threshold follows the error and then the noise, and only the "
+    "signals that it leaves in doubt get the grid.",
+    "The grid of thresholds follows the size of y and is judged by the extended BIC, because the sparsest "
+    "answer is often one whose threshold was too high.",
     "The grid's answer is finished with six sparsities around the one found, because entries near a fixed threshold "
     "flicker.",
 )
@@ -78,6 +82,8 @@ _SCORES = {"ebic": extended_bic, "sparsest": sparsest}
 _SPARSITY_RELAXATION, _PROX_RELAXATION = 1.4, 1.5  # longer steps find more supports, and much longer ones never settle
 _RELAXED_GAMMA = 2.0  # the paper's 1.5 is too sharp to be over-relaxed
 _RECOUNTS = (0.85, 1.0, 1.1, 1.2, 1.35, 1.5)  # entries near a fixed threshold flicker, so its count is only rough
+_SEARCH, _SHORT_SEARCH = 25, 12  # iterations; with a known sparsity the next run goes on searching
+_FINISH = 100  # a support that needs more is ill-conditioned, and so may well be wrong
 
 # Where training starts, checked on 250×500 Gaussian matrices at 40 dB.
 _FIRST_FLOOR, _LAST_FLOOR, _KEEP = math.exp(-2), math.exp(-6), 0.88
@@ -88,15 +94,48 @@ _NETWORK_GAMMA = Default(2.0)
 def nonconvex_admm(
     solve: Solve, penalty: Penalty, rho: Option, published: bool, select: str = "ebic", **rule: Any
 ) -> BaseSolver:
-    """ADMM with the given rule. With none, a grid of thresholds finds the sparsity, whose rule then finishes."""
+    """ADMM with the given rule, or else with a grid. A quick pass comes first, unless the user has a schedule."""
     check_choice("select", select, _SCORES)
     has_rule = any(value is not None for value in rule.values())
     if check_flag("published", published):
         check_unused(weights=penalty.weights, nonnegative=penalty.nonnegative)
         plain = solve(paper.PublishedADMM(penalty, rho=rho, **rule))
         return plain if has_rule else Grid(plain, "threshold", paper.THRESHOLDS, paper.sparsest_of_grid)
-    if has_rule:
-        return _with_rule(solve, penalty, rho, **rule)
+    careful = _with_rule(solve, penalty, rho, **rule) if has_rule else _by_grid(solve, penalty, rho, select)
+    if rho is not None or solve.learn:
+        return careful
+    fallback = functools.partial(Fallback, verdict=convincing, score=extended_bic, max_iter=solve.max_iter)
+    if not has_rule and select == "ebic":
+        return fallback(_quick(solve, penalty), careful)
+    if rule["sparsity"] is not None and isinstance(penalty, MCP):
+        quick = WarmStart(_search(solve, penalty, _SHORT_SEARCH), _settling(solve, penalty, rule["sparsity"]))
+        return fallback(quick, careful, _has_spectrum_and_no_start)
+    return careful
+
+
+def _quick(solve: Solve, penalty: Penalty) -> BaseSolver:
+    """The firm threshold finds the support for every penalty. Any but the paper's MCP finishes with its size."""
+    search, prune = _search(solve, penalty, _SEARCH), ADMM(_firm(penalty, paper.GAMMA), rule=NoiseLevel())
+    if isinstance(penalty, MCP) and penalty.gamma.value == paper.GAMMA:
+        return WarmStart(search, shortened(solve, _FINISH)(prune))
+    support = WarmStart(search, solve.stage(prune, max_iter=_FINISH))
+    return WarmStart(support, _settling(solve, penalty, 1), _found_sparsity)
+
+
+def _search(solve: Solve, penalty: Penalty, length: int) -> BaseSolver:
+    return solve.stage(ADMM(_firm(penalty, _RELAXED_GAMMA), rule=Search()), tol=1e-4, max_iter=length)
+
+
+def _settling(solve: Solve, penalty: Penalty, sparsity: Option) -> BaseSolver:
+    return shortened(solve, _FINISH)(ADMM(penalty, sparsity=sparsity, relaxation=_SPARSITY_RELAXATION, rule=Settling()))
+
+
+def _firm(penalty: Penalty, gamma: float) -> MCP:
+    return MCP(gamma, weights=penalty.weights, nonnegative=penalty.nonnegative)
+
+
+def _by_grid(solve: Solve, penalty: Penalty, rho: Option, select: str) -> BaseSolver:
+    """A grid of thresholds finds the sparsity, whose rule then finishes."""
     trials = solve.stage(ADMM(penalty, threshold=1.0, rho=rho), tol=1e-4, max_iter=150)
     grid = _ThresholdGrid(trials, "threshold", _thresholds, _SCORES[select])
     finish: BaseSolver = solve(ADMM(penalty, sparsity=1, rho=rho))
@@ -117,7 +156,7 @@ def _with_rule(
     if lam is None or not isinstance(penalty, MCP):
         return solve(layer)
     lasso = MatchedADMM(L1(weights=penalty.weights, nonnegative=penalty.nonnegative), lam=lam)
-    return OptionalStart(solve.stage(lasso, tol=1e-2, max_iter=30), solve(layer), _has_spectrum_and_no_start)
+    return OptionalStart(solve.stage(lasso, tol=3e-2, max_iter=30), solve(layer), _has_spectrum_and_no_start)
 
 
 def _has_spectrum_and_no_start(batch: Batch) -> bool:
@@ -170,6 +209,7 @@ def _layers(
         _RELAXED_PROX,
         _LASSO_START,
         "With `sparsity`, γ is 2, since 1.5 is too sharp to be over-relaxed.",
+        "With `sparsity`, a short search and a larger ρ are tried first, which saves iterations on easy problems.",
     ),
 )
 def admm_mcp(

@@ -60,7 +60,7 @@ class MatchedADMM(Layer[MatchedADMMState]):
         lam = self.given.column("lam", y) if "lam" in self.given else default_lam(R, b, self.penalty)
         energy = nonzero(A.column_energy())
         rho = torch.minimum(_FIRST_RHO * max(1 - m / n, 0.2) * lam / nonzero(peak(R.pinv(b))), energy)
-        v, r = (y.new_zeros(len(y), n), b) if x0 is None else (x0, b - R(x0))
+        v, r = (y.new_zeros(len(y), n), b) if x0 is None else (x0, R.misfit(x0, b))
         zeros = torch.zeros_like(lam)
         return MatchedADMMState(v, r, v, zeros, zeros, b, lam, torch.maximum(rho, eps(y) * energy), zeros)
 
@@ -81,7 +81,7 @@ class MatchedADMM(Layer[MatchedADMMState]):
         adaptation_exponent = _ADAPTATION * fading(state.iteration, _SETTLING, 4)
         growth = ((safety * (n - active) / (active * ratio)) ** adaptation_exponent).clamp(0.5, 2)
         v = torch.addcmul(u, dual, -1 / (ratio * growth), out=_reusable(dual)).lerp_(state.v, 1 - _DAMPING)
-        return state._replace(v=v, r=state.b - R(v), rho=growth * state.rho, iteration=state.iteration + 1)
+        return state._replace(v=v, r=R.misfit(v, state.b), rho=growth * state.rho, iteration=state.iteration + 1)
 
     def estimate(self, state: MatchedADMMState) -> Tensor:
         return state.u
