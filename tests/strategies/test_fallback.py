@@ -22,7 +22,7 @@ def problem(dtype=torch.float64):
 
 
 def with_sparsity(count, **options):
-    return Solver(layers.ADMM(penalties.MCP(), sparsity=count), **options)
+    return Solver(layers.ADMM(penalties.MCP(), sparsity=count), **{"max_iter": 150} | options)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])

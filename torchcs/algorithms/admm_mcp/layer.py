@@ -131,6 +131,9 @@ class ADMM(Layer[ADMMState]):
         size = nonzero(torch.where(size > 0, size, d))
         return torch.maximum(torch.maximum(primal, dual) / size, self.rule.unfinished(before, after, dual, size))[:, 0]
 
+    def report(self, state: ADMMState, A: Operator) -> dict[str, Tensor]:
+        return self.rule.report(state, self.penalty)
+
     def learn(self, learn: Learn = True) -> Self:
         parts = self.rule.threshold_parts
         return super().learn(with_threshold_parts(learn, parts) if parts else learn)

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from torchcs.algorithms.admm_mcp.rules import ADMMState, KnownSparsity, Rule
-from torchcs.base.numerics import column, kth_largest, median, nonzero, norm
+from torchcs.base.numerics import column, eps, kth_largest, median, nonzero, norm
 from torchcs.base.schedules import extended, grow
 from torchcs.core.options import PerSignal
+from torchcs.core.standard_form import in_user_weights
 from torchcs.operators import Operator
 from torchcs.penalties.base import levels
 
@@ -53,11 +54,19 @@ class NoiseLevel(Rule):
         deviations = _UNIVERSAL_SHARE * math.sqrt((1 if state.u.is_complex() else 2) * math.log(max(n, 2)))
         factor = (deviations - 1 + _unit_level(penalty, state.u)) * (m / state.rho).sqrt()
         u = state.u * (sizes > kth_largest(sizes, column(m // 2 + 1, sizes).long(), m // 2 + 1))
-        return extended(state._replace(u=u, rho=_FIRST_RHO * state.rho, base=factor), m=column(m, u))
+        rounding = eps(u) ** 0.5 / 10 * norm(state.b)  # a misfit this small is the solver's own error
+        return extended(state._replace(u=u, rho=_FIRST_RHO * state.rho, base=factor), m=column(m, u), rounding=rounding)
 
     def shrink(self, v: Tensor, state: Any, rho: Tensor, R: Operator, penalty: Any, given: PerSignal) -> Tensor:
+        return penalty.shrink(v, self._threshold(state))
+
+    def _threshold(self, state: Any) -> Tensor:
         count = norm(state.u.detach().sgn()).square()  # several times as fast as count_nonzero
-        return penalty.shrink(v, state.base * norm(state.misfit) / (state.m - count).clamp(min=state.m / 2))
+        return state.base * norm(state.misfit).maximum(state.rounding) / (state.m - count).maximum(state.m / 2)
+
+    def report(self, state: Any, penalty: Any) -> dict[str, Tensor]:
+        threshold = in_user_weights(self._threshold(state).detach(), penalty)
+        return {"threshold": threshold[:, 0], "sparsity": torch.count_nonzero(state.u, -1)}
 
     def advance(self, before: ADMMState, after: Any, A: Operator) -> ADMMState:
         return after._replace(rho=grow(after.rho, _GROWTH, _LAST_RHO * nonzero(A.column_energy())))

@@ -96,6 +96,10 @@ class Rule(nn.Module):
         """A lower bound on the residual, given ‖Δu‖ and the size of the iterates."""
         return torch.zeros_like(moved)
 
+    def report(self, state: Any, penalty: Any) -> dict[str, Tensor]:
+        """What the rule has found out, for ``Result.info``."""
+        return {}
+
 
 class FixedThreshold(Rule):
     """The paper's unified rule, eq. 31: a fixed θ and a fixed ρ."""
