@@ -7,8 +7,8 @@ from torchcs.base.parameters import Bounded
 from torchcs.base.version import __version__
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.layer import Layer
+from torchcs.core.methods.registry import Method
 from torchcs.core.observer import Step
-from torchcs.core.registry import Method
 from torchcs.core.result import ConvergenceWarning, History, Result, Status
 from torchcs.core.solver import Solver
 from torchcs.core.unrolled import Unrolled

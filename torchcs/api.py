@@ -4,29 +4,38 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 import torchcs.algorithms  # noqa: F401  (registers the methods)
-from torchcs.base.checks import check_count, check_flag, unknown_name
+from torchcs.base.checks import check_count, check_flag
 from torchcs.base.numerics import full_precision
 from torchcs.chunked.lazy import is_lazy, recover_lazily
-from torchcs.core.arrays import as_tensor
 from torchcs.core.base_solver import BaseSolver
+from torchcs.core.methods.recipe import Solve
+from torchcs.core.methods.registry import (
+    DESCRIPTIONS,
+    NETWORK_OPTIONS,
+    RECIPES,
+    SOLVER_OPTIONS,
+    Method,
+    check_options,
+    describe,
+)
 from torchcs.core.observer import Step
-from torchcs.core.options import PerSignal
-from torchcs.core.registry import DESCRIPTIONS, NETWORKS, SOLVERS, Method, Solve, check_options, options_of
-from torchcs.core.restatement import Restatement
+from torchcs.core.options import Placeholder
+from torchcs.core.problem.arrays import as_tensor
+from torchcs.core.problem.structure import in_groups
+from torchcs.core.problem.terms import Restatement, Terms
 from torchcs.core.result import History, Result, map_rows
 from torchcs.core.unrolled import DEEPEST, Unrolled
+from torchcs.core.views import Module
 from torchcs.operators import Operator, as_operator
 from torchcs.strategies import WarmStart
-
-_SOLVER_OPTIONS = dataclasses.asdict(Solve())
-_NETWORK_OPTIONS = {"checkpoint": False, "check_finite": True}
-_RESTATING_OPTIONS = {"real": False, "observed": None}
+from torchcs.strategies.joint import Joint
+from torchcs.strategies.total import Total
 
 
 def methods() -> dict[str, Method]:
@@ -36,7 +45,10 @@ def methods() -> dict[str, Method]:
         >>> methods()["lasso"].objective
         '½‖Ax − y‖² + λ‖x‖₁'
     """
-    return {name: _describe(name) for name in sorted(DESCRIPTIONS)}
+    return {
+        name: dataclasses.replace(method, options=dict(method.options), network_options=dict(method.network_options))
+        for name, method in sorted(DESCRIPTIONS.items())
+    }
 
 
 def make_solver(name: str, **options: Any) -> BaseSolver:
@@ -45,19 +57,20 @@ def make_solver(name: str, **options: Any) -> BaseSolver:
     Args:
         name: One of `methods`.
         **options: The method's own, and those of every `Solver`: ``tol``, ``max_iter``, ``grad``, ``learn``,
-            ``check_every``, ``check_finite``, ``compile``, ``real`` and ``observed``.
+            ``check_every``, ``check_finite`` and ``compile``. What is known about the problem also goes here, such as
+            ``weights``, ``groups``, ``joint``, ``observed`` and ``variances``.
     """
-    method = _describe(name)
-    if name not in SOLVERS:
+    if not (known := describe(name).options):
         raise ValueError(f"{name!r} is a network, which has to be trained. Use make_unrolled({name!r}, depth, A).")
-    check_options(name, options, method.options)
-    solve = Solve(**{option: options.pop(option) for option in _SOLVER_OPTIONS if option in options})
-    restating = _restating(SOLVERS[name], options)
-    solver = SOLVERS[name](solve, **options)
+    check_options(name, options, known)
+    solve = Solve(**{option: options.pop(option) for option in SOLVER_OPTIONS if option in options})
+    recipe = RECIPES[name](**options)
+    solver = recipe.solver(solve)
     for part in solver.modules() if solve.max_iter is not None else ():
         if isinstance(part, WarmStart):
             part.max_iter = solve.max_iter
-    return _with_restatement(solver, restating)
+    solver = solver if recipe.terms.total is None else Total(solver)
+    return _with_terms(Joint(solver) if recipe.terms.joint else solver, recipe.terms)
 
 
 def make_unrolled(name: str, depth: int = 16, A: Tensor | Operator | None = None, **options: Any) -> Unrolled:
@@ -68,48 +81,30 @@ def make_unrolled(name: str, depth: int = 16, A: Tensor | Operator | None = None
         depth: The number of layers.
         A: Needed only by networks that own weight matrices, to initialise them.
         **options: The network's own, such as ``tied`` and ``learn``, and ``checkpoint`` and ``check_finite``.
-            A network that is also a solver takes ``real`` and ``observed``.
+            A network that is also a solver takes ``real``, ``observed`` and the options about the noise.
     """
-    method = _describe(name)
-    if name not in NETWORKS:
+    if not (known := describe(name).network_options):
+        ready = ", ".join(other for other, method in DESCRIPTIONS.items() if method.network_options)
         raise ValueError(
-            f"{name!r} has no ready network; these have: {', '.join(NETWORKS)}. "
+            f"{name!r} has no ready network; these have: {ready}. "
             "Any layer can be unrolled with Unrolled(layer, depth)."
         )
-    check_options(name, options, method.network_options)
-    recipe = name, dict(options)
-    flags = {flag: check_flag(flag, options.pop(flag, default)) for flag, default in _NETWORK_OPTIONS.items()}
-    depth, restating = check_count("depth", depth, most=DEEPEST), _restating(NETWORKS[name], options)
+    check_options(name, options, known)
+    given = dict(options)
+    flags = {flag: check_flag(flag, options.pop(flag, default)) for flag, default in NETWORK_OPTIONS.items()}
+    depth, recipe = check_count("depth", depth, most=DEEPEST), RECIPES[name](for_network=True, **options)
     A = None if A is None else as_operator(A)
     with full_precision(torch.device("cpu") if A is None else A.device):
-        net = _with_restatement(NETWORKS[name](depth, A, **options), restating)
-    net.checkpoint, net.check_finite = flags["checkpoint"], flags["check_finite"]
-    net.recipe = recipe
+        net = _with_terms(recipe.network(depth, A), recipe.terms)
+    net.checkpoint, net.check_finite, net.recipe = flags["checkpoint"], flags["check_finite"], (name, given)
     return net
 
 
-def _restating(recipe: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
-    """Take ``real`` and ``observed`` out of the options, unless the recipe deals with them itself."""
-    return {
-        name: options.pop(name) for name in _RESTATING_OPTIONS if name in options and name not in options_of(recipe)
-    }
-
-
-def _with_restatement(module: Any, options: dict[str, Any]) -> Any:
-    if options and ((restatement := Restatement(**options)).real or restatement.observed is not None):
-        module.restatement = restatement
+def _with_terms(module: Module, terms: Terms) -> Module:
+    module = module if terms.groups is None else in_groups(module, terms.groups)
+    if terms.given:
+        module.restatement = Restatement(terms)
     return module
-
-
-def _describe(name: str) -> Method:
-    if not isinstance(name, str) or name not in DESCRIPTIONS:
-        raise ValueError(unknown_name("method", name, DESCRIPTIONS))
-    shared = _NETWORK_OPTIONS | (_RESTATING_OPTIONS if name in SOLVERS else {})  # the others own a matrix for one A
-    return dataclasses.replace(
-        DESCRIPTIONS[name],
-        options=options_of(SOLVERS[name]) | _SOLVER_OPTIONS | _RESTATING_OPTIONS if name in SOLVERS else {},
-        network_options=options_of(NETWORKS[name]) | shared if name in NETWORKS else {},
-    )
 
 
 # These tend to change with each call. As they may be tensors, a recipe hands them on without looking at their values.
@@ -117,14 +112,7 @@ EXCHANGEABLE = ("lam", "noise_std")
 
 _PLAIN = (type(None), bool, int, float, str)
 _MOST_KEPT = 32
-
-
-class _Kept(NamedTuple):
-    solver: BaseSolver
-    holders: list[tuple[PerSignal, str]]  # where the exchangeable values went
-
-
-_idle: dict[tuple[Any, ...], _Kept] = {}
+_idle: dict[tuple[Any, ...], tuple[BaseSolver, dict[str, Placeholder]]] = {}
 
 
 @contextlib.contextmanager
@@ -135,12 +123,12 @@ def borrowed_solver(method: str, options: dict[str, Any]) -> Iterator[BaseSolver
     if not isinstance(method, str) or options.get("learn") or any(kind not in _PLAIN for _, kind, _ in fixed):
         yield make_solver(method, **options)
         return
-    key = SOLVERS.get(method), fixed, tuple(numbers)
-    kept = _idle.pop(key, None) or _build(method, options | numbers, numbers)
-    for holder, name in kept.holders:
-        vars(holder)[name] = numbers[name]
-    yield kept.solver
-    _idle[key] = kept
+    key = RECIPES.get(method), fixed, tuple(numbers)
+    solver, placeholders = _idle.pop(key, None) or _build(method, options, numbers)
+    for name, placeholder in placeholders.items():
+        placeholder.set(numbers[name])
+    yield solver
+    _idle[key] = solver, placeholders
     for oldest in list(_idle)[:-_MOST_KEPT]:
         _idle.pop(oldest, None)
 
@@ -149,12 +137,11 @@ def _is_positive_float(value: Any) -> bool:
     return isinstance(value, float) and 0 < value < math.inf
 
 
-def _build(method: str, options: dict[str, Any], numbers: dict[str, float]) -> _Kept:
-    # A new object for each value tells it from a recipe's own constant of the same size.
-    marked = {name: float.fromhex(value.hex()) for name, value in numbers.items()}
-    solver = make_solver(method, **options | marked)
-    parts = [part for part in solver.modules() if isinstance(part, PerSignal)]
-    return _Kept(solver, [(part, name) for part in parts for name in marked if vars(part).get(name) is marked[name]])
+def _build(
+    method: str, options: dict[str, Any], numbers: dict[str, float]
+) -> tuple[BaseSolver, dict[str, Placeholder]]:
+    placeholders = {name: Placeholder(value) for name, value in numbers.items()}
+    return make_solver(method, **options | placeholders), placeholders
 
 
 def recover(

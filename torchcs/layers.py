@@ -10,7 +10,6 @@ from torchcs.algorithms.convex.basis_pursuit import BasisPursuit
 from torchcs.algorithms.convex.matched_admm import MatchedADMM
 from torchcs.algorithms.convex.newton import NewtonLasso
 from torchcs.algorithms.convex.proximal_gradient import ProximalGradient
-from torchcs.algorithms.convex.yall1 import YALL1
 from torchcs.algorithms.greedy.cosamp import CoSaMP
 from torchcs.algorithms.greedy.htp import HTP
 from torchcs.algorithms.greedy.matching_pursuit import MatchingPursuit
@@ -24,6 +23,7 @@ from torchcs.algorithms.learned.lamp import LAMP
 from torchcs.algorithms.learned.lista import ALISTA, LISTA, CoupledLISTA
 from torchcs.algorithms.lqla_admm.layer import LqLAADMM
 from torchcs.algorithms.lqla_admm.published import PublishedLqLAADMM
+from torchcs.algorithms.lqla_admm.yall1 import YALL1
 from torchcs.algorithms.madmm.layer import MADMM
 from torchcs.algorithms.madmm.published import PublishedMADMM
 from torchcs.algorithms.nonconvex.hard_thresholding import HardThresholding

@@ -8,7 +8,7 @@ import torch
 
 import torchcs
 from torchcs import layers, operators, penalties, strategies
-from torchcs.core import free_columns
+from torchcs.core.problem import free_columns
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcs.ConvergenceWarning")
 

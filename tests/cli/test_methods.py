@@ -7,7 +7,7 @@ import pytest
 
 import torchcs
 from torchcs.cli import main
-from torchcs.core.registry import DESCRIPTIONS
+from torchcs.core.methods.registry import DESCRIPTIONS
 
 
 def test_lists_every_method(capsys):

@@ -14,7 +14,7 @@ DAMAGE = {
 def test_a_damaged_cache_is_compiled_and_saved_again(tmp_path, monkeypatch, suffix):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     source = tmp_path / "twice.py"
-    source.write_text("from torchcs.core.kernels import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n")
+    source.write_text("from torchcs.core.compiled.backend import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n")
 
     def was_cached():
         twice = runpy.run_path(str(source), run_name="__main__")["twice"]

@@ -8,7 +8,8 @@ import pytest
 import torch
 from tqdm import tqdm
 
-from torchcs.core.kernels import check_backend, run_slices, use_kernel
+from torchcs.core.compiled.backend import check_backend, use_kernel
+from torchcs.core.compiled.threads import run_slices
 from torchcs.core.observer import Observer
 
 HEAVY = 1e9
@@ -20,10 +21,11 @@ def three_threads(monkeypatch):
 
 
 def test_backends_choose_or_say_why_they_cannot():
-    assert use_kernel("auto", None) and use_kernel("numba", None)
-    assert not use_kernel("torch", None) and not use_kernel("auto", "A is complex")
+    clear, blocked = {"A is complex": False}, {"A is sparse": False, "A is complex": True}
+    assert use_kernel("auto", clear) and use_kernel("numba", clear, pays=False)
+    assert not (use_kernel("torch", clear) or use_kernel("auto", blocked) or use_kernel("auto", clear, pays=False))
     with pytest.raises(ValueError, match="because A is complex"):
-        use_kernel("numba", "A is complex")
+        use_kernel("numba", blocked)
     with pytest.raises(ValueError, match="backend must be one of 'auto', 'torch', 'numba', but got 'cuda'"):
         check_backend("cuda")
 

@@ -10,7 +10,8 @@ import torch
 from PIL import Image
 
 import torchcs
-from torchcs.core import registry
+from torchcs.core.methods import registry
+from torchcs.core.methods.recipe import Recipe
 from torchcs.experiments import Comparison, compare, runner
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -123,12 +124,20 @@ def test_a_newer_or_foreign_result_file_is_refused(tmp_path):
 
 
 def test_every_table_marks_the_methods_that_depart_from_their_papers(monkeypatch):
-    def recipe(solve, *, published=False):
-        return torchcs.make_solver("omp", sparsity=1)
+    class Faithful(Recipe):
+        summary = objective = citation = ""
+        published: bool = False
 
-    for name, departures in (("changed", ("It restarts.",)), ("faithful", ())):
-        monkeypatch.setitem(registry.SOLVERS, name, recipe)
-        monkeypatch.setitem(registry.DESCRIPTIONS, name, registry.Method("", "", "", departures=departures))
+        def solver(self, solve):
+            return torchcs.make_solver("omp", sparsity=1)
+
+    class Changed(Faithful):
+        departures = ("It restarts.",)
+
+    for name, recipe in (("changed", Changed), ("faithful", Faithful)):
+        for table in (registry.RECIPES, registry.DESCRIPTIONS):
+            monkeypatch.setitem(table, name, None)  # so that the name is forgotten afterwards
+        registry.register(name)(recipe)
     methods = ["changed", {"method": "changed", "label": "original", "options": {"published": True}}, "faithful"]
     comparison = compare(**SETTINGS | {"measures": ["success"]}, methods=methods)
     for style, mark in (("text", "‡"), ("markdown", "‡"), ("latex", r"\ddag{}")):

@@ -1,7 +1,7 @@
-"""Small parts for layers and recipes: interpolation, other names for ``learn=``, and the options of published forms."""
+"""Small parts for layers and recipes: cheap arithmetic with learned factors, and other names for ``learn=``."""
 
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -63,26 +63,9 @@ class LearnsLam(Layer[State]):
         return self.lam_gain(lam) * lam if "lam_gain" in self._modules else lam
 
 
-class Default(float):
-    """An option's default that a recipe may depart from. Its type tells it from the same number given by a user."""
-
-
-class DefaultCount(int):
-    """`Default`, for a whole number."""
-
-
-def are_defaults(*values: float) -> bool:
-    """Whether the user gave none of these options."""
-    return all(isinstance(value, Default | DefaultCount) for value in values)
-
-
-def or_published(value: float, papers: float) -> float:
-    """The value that the user gave, or else the paper's."""
-    return papers if isinstance(value, Default) else value
-
-
-def check_unused(**options: Any) -> None:
-    """Raise if any of these options, which a published form does not have, was given."""
-    for name, value in options.items():
-        if value is not None and value is not False:
-            raise ValueError(f"The published form has no {name}. Leave out either {name} or published=True.")
+def with_threshold_parts(learn: Learn, parts: tuple[str, ...] = ("floor", "tracking")) -> Learn:
+    """Where a threshold takes the place of λ, ``lam`` and ``threshold`` stand for the parts of its rule."""
+    if not isinstance(learn, Iterable):
+        return learn
+    names = [learn] if isinstance(learn, str) else learn
+    return [part for name in names for part in (parts if name in ("lam", "threshold") else (name,))]

@@ -1,4 +1,4 @@
-"""The module paths of version 0.1, which users' programs, configs and pickles name."""
+"""The module paths of earlier versions, which users' programs, configs and pickles name."""
 
 import importlib
 import sys
@@ -9,9 +9,24 @@ from typing import Any
 
 # An old module, and the modules that now hold its contents.
 MOVED = {
+    "algorithms.convex.yall1": ["algorithms.lqla_admm.yall1"],
     "alphabets": ["base.alphabets"],
     "checkpoints": ["training.checkpoints"],
     "checks": ["base.checks"],
+    "core.arrays": ["core.problem.arrays"],
+    "core.free_columns": ["core.problem.free_columns"],
+    "core.functional": ["core.gradients.functional"],
+    "core.implicit": ["core.gradients.implicit"],
+    "core.inputs": ["core.problem.inputs"],
+    "core.kernels": ["core.compiled.backend", "core.compiled.threads"],
+    "core.networks": ["algorithms.parts"],
+    "core.papers": ["core.methods.papers"],
+    "core.registry": ["core.methods.registry"],
+    "core.restatement": ["core.problem.terms"],
+    "core.simd": ["core.compiled.simd"],
+    "core.standard_form": ["core.problem.standard_form"],
+    "core.units": ["core.problem.precision"],
+    "core.weights": ["core.problem.weights"],
     "experiments.contestants": ["experiments.calling"],
     "experiments.genie": ["experiments.oracle"],
     "experiments.sources": ["files.configs", "files.config_syntax"],
@@ -47,7 +62,7 @@ MOVED = {
     "layers.matched_admm": ["algorithms.convex.matched_admm"],
     "layers.proximal_gradient": ["algorithms.convex.proximal_gradient"],
     "layers.stepwise": ["algorithms.auto.solver"],
-    "layers.yall1": ["algorithms.convex.yall1"],
+    "layers.yall1": ["algorithms.lqla_admm.yall1"],
     "memory": ["base.memory"],
     "numerics": ["base.numerics"],
     "parameters": ["base.parameters"],
@@ -70,10 +85,10 @@ MOVED = {
         "algorithms.bayesian.amp",
         "algorithms.bayesian.em_gm_amp",
     ],
-    "recipes.networks": ["core.networks"],
+    "recipes.networks": ["algorithms.parts"],
     "recipes.nonconvex": ["algorithms.nonconvex.hard_thresholding"],
     "recipes.one_call": ["api"],
-    "recipes.registry": ["core.registry"],
+    "recipes.registry": ["core.methods.registry"],
     "strategies.auto": ["algorithms.auto.solver"],
     "strategies.contest": ["algorithms.auto.verdict"],
     "strategies.evidence": ["algorithms.auto.ridge"],

@@ -6,11 +6,14 @@ import numbers
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
 
 from torchcs.base.autodiff import is_mapped
+
+_MUST_BE_POSITIVE = ("rho", "mu", "strength", "sparsity")  # all other options may be zero
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
@@ -51,6 +54,32 @@ def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -
     if int(value) > most:
         raise ValueError(f"{name} must be at most {most:,}, but got {int(value):,}.")
     return int(value)
+
+
+def checked_option(name: str, value: Any) -> float | Tensor:
+    """A number, or a tensor with one for each signal, if all are finite and not negative."""
+    positive = name in _MUST_BE_POSITIVE
+    if isinstance(value, np.ndarray | list | tuple) or hasattr(value, "to_numpy"):
+        try:
+            value = torch.from_numpy(np.array(value, dtype=np.float64))
+        except (TypeError, ValueError):
+            raise TypeError(f"{name} must be a number or one number for each signal, but got {value!r}.") from None
+    if not isinstance(value, Tensor):
+        return check_count(name, value) if name == "sparsity" else check_number(name, value, 0, closed=not positive)
+    if value.is_complex() or value.dtype == torch.bool:
+        raise TypeError(f"{name} must be real, but got {value.dtype}.")
+    if has_values(value):
+        valid = (value > 0 if positive else value >= 0) & (value < math.inf)
+        if name == "sparsity":
+            valid &= value % 1 == 0
+        if not bool(valid.all()):
+            row = int((~valid).flatten().nonzero()[0])
+            wanted = "a whole number" if name == "sparsity" else "finite"
+            raise ValueError(
+                f"{name} must be {wanted} and {'greater than' if positive else 'at least'} 0, "
+                f"but got {value.detach().flatten()[row].item():g} in row {row}."
+            )
+    return value
 
 
 def check_flag(name: str, value: Any) -> bool:

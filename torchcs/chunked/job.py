@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_map_only
 
 from torchcs.base.numerics import moved, nonzero, norm, real_dtype
 from torchcs.chunked.splitting import Index
-from torchcs.core.arrays import as_tensor
+from torchcs.core.problem.arrays import as_tensor
 from torchcs.core.result import ConvergenceWarning, Result, Status
 from torchcs.operators import Operator, as_operator
 

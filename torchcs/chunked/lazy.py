@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchcs.chunked.job import FIELDS, Job
 from torchcs.chunked.splitting import TRAILING, chunk_shape, first_fault, leading, separate
-from torchcs.core.arrays import as_tensor
+from torchcs.core.problem.arrays import as_tensor
 from torchcs.core.result import Result
 from torchcs.operators import Operator
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from torchcs.api import methods
 from torchcs.base.checks import unknown_name
-from torchcs.core.registry import Method
+from torchcs.core.methods.registry import Method
 
 
 def main(arguments: Sequence[str]) -> None:

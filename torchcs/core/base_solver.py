@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -15,12 +16,13 @@ from torchcs.base.numerics import full_precision
 from torchcs.base.parameters import Bounded
 from torchcs.base.progress import progress_bar
 from torchcs.core.batch import Batch
-from torchcs.core.functional import as_one_operation, tensors_of
-from torchcs.core.inputs import modules_in, prepare
+from torchcs.core.gradients.functional import as_one_operation, tensors_of
 from torchcs.core.observer import Observer, Step
-from torchcs.core.restatement import check_joint_masks, solve_restated, with_real_noise
+from torchcs.core.problem.inputs import modules_in, prepare
+from torchcs.core.problem.pipeline import solve_restated
+from torchcs.core.problem.precision import in_safe_precision
+from torchcs.core.problem.structure import side_by_side
 from torchcs.core.result import ConvergenceWarning, Result, Status, assemble, count_statuses, map_rows
-from torchcs.core.units import in_safe_precision, in_single_precision
 from torchcs.operators import Operator
 
 # The entries of one tensor in a chunk: a CPU wants its tensors in the cache, and a GPU wants few, large launches.
@@ -49,8 +51,8 @@ class BaseSolver(nn.Module, ABC):
     Only the call is public. The other methods serve the package's own strategies, and may change.
     """
 
-    joint = False
-    """Whether the signals along y's second-last dimension must be solved together."""
+    treats_signals_apart = False
+    """Whether a strategy decides nothing that joint signals must share, so that it may see them one by one."""
 
     def forward(
         self,
@@ -82,14 +84,12 @@ class BaseSolver(nn.Module, ABC):
         if torch.is_grad_enabled() and not differentiable and _learn(modules):
             warnings.warn(_NO_GRADIENT, stacklevel=4)
         with torch.set_grad_enabled(torch.is_grad_enabled() and differentiable):
-            given, invalid = prepare(modules, A, y, x0, self.check_finite, observed)
-            batch = in_safe_precision(given)
+            batch, invalid = prepare(modules, A, y, x0, self.check_finite, observed)
             shown = progress_bar(total=len(batch), unit="signal", miniters=0) if progress else contextlib.nullcontext()
             with shown as bar, full_precision(y.device):
                 observer = Observer(batch.shape, callback, history, bar)
                 batch = batch.replace(A=batch.A if torch.is_grad_enabled() else batch.A.detach(), observer=observer)
-                restate = batch.real or batch.observed is not None
-                result = self._run_restated(batch, bar) if restate else self.run(batch, bar)
+                result = solve_restated(functools.partial(in_safe_precision, _run_and_count), self, batch)
         if invalid is not None:
             status = result.status.masked_fill(invalid, Status.INVALID_INPUT)
             result = dataclasses.replace(result, x=result.x.masked_fill(invalid[:, None], 0), status=status)
@@ -103,7 +103,7 @@ class BaseSolver(nn.Module, ABC):
             result = map_rows(lambda field: field.reshape((*batch.shape, *field.shape[1:])), result)
         if steps is not None:
             result = dataclasses.replace(result, history=steps)
-        return self.present(result if batch.y.dtype == given.y.dtype else in_single_precision(result))
+        return self.present(result)
 
     if TYPE_CHECKING:
         __call__ = forward
@@ -112,19 +112,17 @@ class BaseSolver(nn.Module, ABC):
         """The largest ``max_iter`` of any solver inside."""
         return max(getattr(part, "max_iter", None) or 0 for part in self.modules() if isinstance(part, BaseSolver))
 
-    def _run_restated(self, batch: Batch, bar: Any) -> Result:
-        solver = with_real_noise(self) if batch.real else self
-        joint = any(part.joint for part in self.modules() if isinstance(part, BaseSolver))
-        if joint:
-            check_joint_masks(self, batch)
-        return solve_restated(lambda part: solver.run(part, bar), batch, joint)
-
     @abstractmethod
     def solve(self, batch: Batch) -> Result:
         """Solve one chunk. A strategy calls `run` on the solvers inside it."""
 
     def run(self, batch: Batch, bar: Any = None) -> Result:
         """Solve a checked, flat batch of any size, in chunks that bound the working memory."""
+        if batch.terms.joint and self.joint:  # the solver that gets whole groups makes the chunks
+            result = self.solve(batch) if self.treats_signals_apart else side_by_side(_run, self, batch)
+            if bar is not None:
+                bar.update(len(batch))
+            return result
         m, n = batch.A.shape
         footprint = self.footprint(batch.A) + (m * n // 32 if batch.A.batch_shape else 0)
         most = max(1, _CHUNK.get(batch.y.device.type, _GPU_CHUNK) // footprint)
@@ -160,6 +158,11 @@ class BaseSolver(nn.Module, ABC):
         return max(A.shape)
 
     @property
+    def joint(self) -> bool:
+        """Whether a solver inside gives the signals along y's second-last dimension one support."""
+        return any(solver.joint for solver in _solvers_in(self))
+
+    @property
     def differentiable(self) -> bool:
         """Whether a solver inside builds a graph."""
         return any(solver.differentiable for solver in _solvers_in(self))
@@ -168,6 +171,14 @@ class BaseSolver(nn.Module, ABC):
     def check_finite(self) -> bool:
         """Whether NaN or infinity in the input raises, as it does unless a solver inside says otherwise."""
         return all(solver.check_finite for solver in _solvers_in(self))
+
+
+def _run(solver: BaseSolver, batch: Batch) -> Result:
+    return solver.run(batch)
+
+
+def _run_and_count(solver: BaseSolver, batch: Batch) -> Result:
+    return solver.run(batch, None if batch.observer is None or batch.observer.is_trial else batch.observer.bar)
 
 
 def _solvers_in(module: nn.Module) -> Iterator[BaseSolver]:

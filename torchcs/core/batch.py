@@ -1,7 +1,7 @@
 """A flat batch of problems, as solvers and strategies pass it to one another."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import torch
@@ -9,10 +9,12 @@ from torch import Tensor
 
 from torchcs.base.memory import check_memory
 from torchcs.core.layer import Layer
-from torchcs.core.observer import Observer
+from torchcs.core.observer import Observer, Translated
 from torchcs.core.options import PerSignal
+from torchcs.core.problem.terms import NO_TERMS, Terms
+from torchcs.core.problem.weights import for_signals
+from torchcs.core.result import Result
 from torchcs.core.views import Module
-from torchcs.core.weights import for_signals
 from torchcs.operators import Operator
 
 AnyLayer = TypeVar("AnyLayer", bound=Layer[Any])
@@ -31,8 +33,7 @@ class Batch:
         options: A strategy's values for per-signal options, as columns. They replace those of any layer below it.
         observer: Follows the iterations, if the user asked for that.
         allowance: The iterations that each row has left, if earlier solvers have used some.
-        real: x is to be real though y is complex. `restatement` deals with this before any solver sees the batch.
-        observed: ``(batch, m)``, the measurements that count. It is dealt with in the same way.
+        terms: What the user knows. Those with a value for each signal have a row for each.
     """
 
     A: Operator
@@ -43,8 +44,7 @@ class Batch:
     options: Mapping[str, Tensor] = dataclasses.field(default_factory=dict)
     observer: Observer | None = None
     allowance: Tensor | None = None
-    real: bool = False
-    observed: Tensor | None = None
+    terms: Terms = NO_TERMS
 
     def __len__(self) -> int:
         return self.y.shape[0]
@@ -54,6 +54,20 @@ class Batch:
         changed = object.__new__(Batch)  # several times as fast as dataclasses.replace
         changed.__dict__.update(self.__dict__, **changes)
         return changed
+
+    @property
+    def together(self) -> int:
+        """The rows in succession that share a support, and that no part of the batch may separate."""
+        return max(self.shape[-1], 1) if self.terms.joint and self.shape else 1
+
+    def without(self, *terms: str) -> "Batch":
+        """The batch once a step has dealt with these terms."""
+        return self.replace(terms=self.terms.without(*terms))
+
+    def watched_as(self, translate: Callable[..., tuple[Tensor, ...]]) -> "Batch":
+        """A restated batch, whose rows, x and residual the observer gets in the terms of the original."""
+        watched = self.observer is not None and self.observer.wants_steps
+        return self.replace(observer=Translated(self.observer, translate)) if watched else self  # type: ignore[arg-type]
 
     def with_options(self, **options: Tensor) -> "Batch":
         """The batch with a column of values for each of these options."""
@@ -68,6 +82,7 @@ class Batch:
             rows=self.rows[rows],
             allowance=None if self.allowance is None else self.allowance[rows],
             options={name: values[rows] for name, values in self.options.items()},
+            terms=self.terms.select(rows),
         )
 
     def iterations_left(self, max_iter: int, spent: Tensor) -> Tensor:
@@ -101,3 +116,7 @@ class Batch:
         """The layer with its options and its weights for these rows."""
         given = self.given(layer.given)
         return self.weighted(layer if given is layer.given else layer._with_options(given))
+
+
+Run = Callable[[Any, Batch], Result]
+"""Solves a batch with a module, or with a view of it."""

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcs.base.numerics import as_real, nonzero, peak
-from torchcs.core.free_columns import free_fit
+from torchcs.base.numerics import as_real, column, nonzero, peak
 from torchcs.core.options import PerSignal
-from torchcs.core.weights import column_weights
+from torchcs.core.problem.free_columns import free_fit
+from torchcs.core.problem.weights import column_weights
 from torchcs.operators import Operator
+from torchcs.operators.snapshots import single_of
 
 _DEFAULT_SHARE = 0.01  # of the largest useful λ; a round choice, which biases the largest entry by about 1%
 
@@ -48,3 +49,13 @@ def chosen_lam(given: PerSignal, A: Operator, y: Tensor, penalty: Any, share: fl
         return default_lam(A, y, penalty)
     step = 1 / nonzero(A.column_energy())
     return penalty.lam_for(share * noise_reach(A, y) * given.column("noise_std", y) * torch.sqrt(step), step)
+
+
+def sparsity_column(given: PerSignal, A: Operator, y: Tensor) -> Tensor:
+    """The column of sparsities: those given, or else m/4."""
+    return given.column("sparsity", y) if "sparsity" in given else column(default_sparsity(A), y).long()
+
+
+def default_sparsity(A: Operator) -> int:
+    """A quarter of one signal's measurements."""
+    return max(1, single_of(A)[0].shape[0] // 4)

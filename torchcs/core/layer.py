@@ -39,12 +39,13 @@ class Layer(nn.Module, ABC, Generic[State]):
     tolerances: tuple[float, float] = (1e-5, 1e-8)
     """The default tolerance in single and in double precision."""
 
-    _loss: Literal["squared", "absolute"] | None = None
-    """Set by a layer that sees y only in such a loss of Ax − y, and leaves free coefficients alone otherwise. Solvers
-    and networks then hand it a weighted problem in standard form."""
+    data_loss: Literal["squared", "absolute"] | None = None
+    """Set it if the layer sees y only in such a loss of Ax − y, and leaves free coefficients alone otherwise. A
+    weighted problem then comes in standard form: y lacks the fit of the free columns, and the median weight is 1.
+    Without that, a large baseline sets every default that follows the size of y."""
 
-    _rescales = True
-    """Whether the standard form may rescale the free columns. Not so if a report is read against A's own factors."""
+    rescales_free_columns = True
+    """Whether the standard form may give the free columns the others' norm. Not so if `report` depends on A itself."""
 
     def __init__(self, **options: Option) -> None:
         super().__init__()
@@ -91,8 +92,11 @@ class Layer(nn.Module, ABC, Generic[State]):
         """The default tolerance for this precision."""
         return self.tolerances[real_dtype(dtype) == torch.float64]
 
-    def _strengths(self) -> tuple[str, ...] | None:
-        """The options that are factors on the weights, or ``None`` if a given one ties the weights to their scale."""
+    def weight_factors(self) -> tuple[str, ...] | None:
+        """The options that multiply the weights, and so make up for it when the standard form divides those.
+
+        ``None`` leaves the weights as they are, because a given option means something only beside them.
+        """
         proportional = getattr(getattr(self, "penalty", None), "proportional", False)
         return ("lam", "threshold") if proportional or "lam" not in self.given else None
 

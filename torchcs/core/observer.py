@@ -32,6 +32,7 @@ class Observer:
         self.latest: Step | None = None
         self.pending = 0
         """The signals of the present chunk that the bar does not show yet. A trial run has none."""
+        self.is_trial = False
 
     @property
     def wants_steps(self) -> bool:
@@ -40,7 +41,9 @@ class Observer:
 
     def for_trials(self) -> "Observer":
         """An observer that only keeps the progress bar alive."""
-        return Observer(self.shape, None, False, self.bar)
+        observer = Observer(self.shape, None, False, self.bar)
+        observer.is_trial = True
+        return observer
 
     def record(self, rows: Tensor, x: Tensor, residual: Tensor) -> None:
         """One more iteration of these rows."""
@@ -84,6 +87,18 @@ class Observer:
         if self.steps is None:
             return None
         return History(torch.stack([s.x for s in self.steps]), torch.stack([s.residual for s in self.steps]))
+
+
+class Translated(Observer):
+    """Passes each step of a restated problem on, in the terms of the original."""
+
+    def __init__(self, observer: Observer, translate: Callable[..., tuple[Tensor, ...]]) -> None:
+        super().__init__(observer.shape, None, True, observer.bar)
+        self.observer, self.translate = observer, translate
+
+    def record(self, rows: Tensor, x: Tensor, residual: Tensor) -> None:
+        self.observer.record(*self.translate(rows, x, residual))
+        self.latest = self.observer.latest
 
 
 class Recording(Observer):

@@ -1,21 +1,16 @@
 """Options that are a number, or a tensor with one value for each signal."""
 
 import copy
-import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
-from torchcs.base.checks import broadcasts_to, check_count, check_number, has_values
+from torchcs.base.checks import broadcasts_to, checked_option, has_values
 from torchcs.base.numerics import column, moved
 from torchcs.core.views import view
 
 Option = float | Tensor | np.ndarray | Sequence[float] | None
-
-_MUST_BE_POSITIVE = ("rho", "mu", "strength", "sparsity")  # all others may be zero
 
 
 class PerSignal(nn.Module):
@@ -35,7 +30,9 @@ class PerSignal(nn.Module):
         self.most_sparsity = 0
         """The largest ``sparsity`` of any signal, known without reading a tensor."""
         for name, value in values.items():
-            self._store(name, None if value is None else _checked(name, value))
+            self._store(name, None if value is None else checked_option(name, value))
+            if isinstance(value, Placeholder):
+                value.places.append((self, name))
 
     def __contains__(self, name: str) -> bool:
         return getattr(self, name, None) is not None
@@ -106,26 +103,13 @@ def _largest(value: float | Tensor) -> int:
     return int(value.max()) if has_values(value) and value.numel() else _UNKNOWN
 
 
-def _checked(name: str, value: Any) -> float | Tensor:
-    positive = name in _MUST_BE_POSITIVE
-    if isinstance(value, np.ndarray | list | tuple) or hasattr(value, "to_numpy"):
-        try:
-            value = torch.from_numpy(np.array(value, dtype=np.float64))
-        except (TypeError, ValueError):
-            raise TypeError(f"{name} must be a number or one number for each signal, but got {value!r}.") from None
-    if not isinstance(value, Tensor):
-        return check_count(name, value) if name == "sparsity" else check_number(name, value, 0, closed=not positive)
-    if value.is_complex() or value.dtype == torch.bool:
-        raise TypeError(f"{name} must be real, but got {value.dtype}.")
-    if has_values(value):
-        valid = (value > 0 if positive else value >= 0) & (value < math.inf)
-        if name == "sparsity":
-            valid &= value % 1 == 0
-        if not bool(valid.all()):
-            row = int((~valid).flatten().nonzero()[0])
-            wanted = "a whole number" if name == "sparsity" else "finite"
-            raise ValueError(
-                f"{name} must be {wanted} and {'greater than' if positive else 'at least'} 0, "
-                f"but got {value.detach().flatten()[row].item():g} in row {row}."
-            )
-    return value
+class Placeholder(float):
+    """An option's value that knows where it is stored, so that a solver can be reused with another."""
+
+    def __init__(self, value: float) -> None:
+        self.places: list[tuple[PerSignal, str]] = []
+
+    def set(self, value: float) -> None:
+        """Store another valid number wherever this one was."""
+        for given, name in self.places:
+            vars(given)[name] = value

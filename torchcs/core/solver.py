@@ -9,11 +9,11 @@ from torch import Tensor
 from torchcs.base.checks import check_choice, check_count, check_flag, check_number
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
-from torchcs.core.implicit import attach_gradient
+from torchcs.core.gradients.implicit import attach_gradient
 from torchcs.core.layer import Layer, take
+from torchcs.core.problem.standard_form import Centred, standard_form
+from torchcs.core.problem.weights import for_rows
 from torchcs.core.result import Result, Status, assemble, put_rows
-from torchcs.core.standard_form import Centred, standard_form
-from torchcs.core.weights import for_rows
 from torchcs.operators import Operator
 
 Grad = Literal["unroll", "implicit"] | None

@@ -12,10 +12,12 @@ from torchcs.base.checks import check_count, check_flag, has_values
 from torchcs.base.numerics import full_precision
 from torchcs.base.parameters import evaluated_together
 from torchcs.core.batch import Batch
-from torchcs.core.inputs import modules_in, prepare
 from torchcs.core.layer import Layer
-from torchcs.core.restatement import restated, with_real_noise
-from torchcs.core.standard_form import Centred, standard_form
+from torchcs.core.problem.inputs import modules_in, prepare
+from torchcs.core.problem.pipeline import solve_restated
+from torchcs.core.problem.standard_form import Centred, standard_form
+from torchcs.core.problem.structure import side_by_side
+from torchcs.core.result import Result
 from torchcs.operators import Operator
 from torchcs.penalties import Shrinkage
 
@@ -98,8 +100,11 @@ class Unrolled(nn.Module):
         batch, _ = prepare(modules, A, y, x0, self.check_finite, observed)
         batch = batch if torch.is_grad_enabled() else batch.replace(A=batch.A.detach())
         with full_precision(y.device):
-            restate = batch.real or batch.observed is not None
-            x = self._run_restated(batch, depth, history) if restate else self._run(batch, depth, history, modules)
+            x = (
+                self._restated(batch, depth, history)
+                if batch.terms.given
+                else self._run(batch, depth, history, modules)
+            )
         return x.reshape(*x.shape[:-2], *batch.shape, x.shape[-1])
 
     if TYPE_CHECKING:
@@ -126,11 +131,15 @@ class Unrolled(nn.Module):
                     estimates.append(centred.restored(layer.estimate(state)))
         return torch.stack(estimates) if history else estimates[0]
 
-    def _run_restated(self, batch: Batch, depth: int, history: bool) -> Tensor:
-        net = with_real_noise(self) if batch.real else self
-        solved = [(part.places, net._run(part.batch, depth, history, modules_in(net))) for part in restated(batch)]
-        places, parts = zip(*solved, strict=True)
-        return parts[0] if places[0] is None else torch.cat(parts, -2)[..., torch.cat(places).argsort(), :]
+    def _restated(self, batch: Batch, depth: int, history: bool) -> Tensor:
+        def run(net: Unrolled, part: Batch) -> Result:
+            if part.terms.joint:
+                return side_by_side(run, net, part)
+            x = net._run(part, depth, history, modules_in(net))
+            return Result(x.movedim(0, 1) if history else x, part.rows, part.rows, part.rows)  # only x is used
+
+        x = solve_restated(run, self, batch).x
+        return x.movedim(1, 0) if history else x
 
     def _revised_parts(self) -> list[Shrinkage]:
         """Those whose defaults differ from version 1's: with weights, or with a sign constraint and a λ of 0."""
@@ -158,7 +167,7 @@ class Unrolled(nn.Module):
 
 def _has_weights(module: nn.Module) -> bool:
     """Whether it is a weighted penalty. Against an abstract class, ``isinstance`` takes several times as long."""
-    return Shrinkage in type(module).__mro__ and module.weights is not None
+    return Shrinkage in type(module).__mro__ and (module.weights is not None or bool(module._per_signal()))  # type: ignore[operator]
 
 
 def _precise_step(layer: Layer[Any], state: Any, A: Operator, like: Tensor) -> Any:

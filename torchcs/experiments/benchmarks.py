@@ -16,7 +16,7 @@ from torch.nn import functional
 from torchcs import imaging
 from torchcs.api import methods
 from torchcs.core.base_solver import BaseSolver
-from torchcs.core.registry import check_options
+from torchcs.core.methods.registry import check_options
 from torchcs.core.unrolled import Unrolled
 from torchcs.experiments.calling import Answer, Callback, LoadedMethod
 from torchcs.experiments.config import Case, Image

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchcs.base.checks import check_choice, check_flag
-from torchcs.core.registry import DESCRIPTIONS
+from torchcs.core.methods.registry import DESCRIPTIONS
 from torchcs.experiments.keys import combinations, entries_of, known_keys, known_names, mapping, repeated
 
 HINTS = ("sparsity", "noise_std", "alphabet", "weights", "shape", "measurements")

@@ -17,7 +17,7 @@ from torchcs.base.memory import check_memory
 from torchcs.base.numerics import full_precision
 from torchcs.base.progress import progress_bar
 from torchcs.core.base_solver import BaseSolver
-from torchcs.core.registry import check_options
+from torchcs.core.methods.registry import check_options
 from torchcs.imaging.measuring import Measurements
 from torchcs.imaging.networks import recover_with_network
 from torchcs.imaging.priors import sparse_patches, total_variation

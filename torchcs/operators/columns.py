@@ -3,29 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchcs.base.numerics import decomposed, eps, nonzero, norm
-from torchcs.base.numerics import in_double as in_double
+from torchcs.base.numerics import decomposed, eps, in_double, nonzero, norm
 from torchcs.operators.base import Operator
 from torchcs.operators.dense import Dense
 
-WRITTEN_OUT = 2**22
-"""The entries of one signal's chosen columns up to which they are written out."""
-
 _MOVES = 10  # for each factor; the active-set method seldom needs more than two
-
-
-class ScaledColumns(Operator):
-    """A·diag(scales), with other scales for each signal."""
-
-    def __init__(self, A: Operator, scales: Tensor, steps: int) -> None:
-        super().__init__(A.shape, A.dtype, A.device, cg_steps=steps)
-        self.A, self.scales = A, scales
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.A(self.scales * x)
-
-    def adjoint(self, r: Tensor) -> Tensor:
-        return self.scales * self.A.adjoint(r)
 
 
 def chosen_columns(A: Operator, chosen: Tensor, slots: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchcs.base.numerics import nonzero, norm
+from torchcs.base.numerics import in_double, nonzero, norm
 from torchcs.operators.base import Operator
-from torchcs.operators.columns import in_double
 from torchcs.operators.products import times
 
 

@@ -10,6 +10,7 @@ from torchcs.base.numerics import Scalar, as_pairs, eps, nonzero, norm, real_dty
 from torchcs.operators.base import Operator
 from torchcs.operators.combined import Compose, Stack, _Combined
 from torchcs.operators.dense import Dense
+from torchcs.operators.snapshots import Snapshots
 from torchcs.operators.sparse import Sparse
 from torchcs.operators.transforms import Identity, Transform
 
@@ -17,6 +18,8 @@ from torchcs.operators.transforms import Identity, Transform
 def rows_of(A: Operator, indices: Tensor) -> Operator:
     """The rows of A at ``(k,)`` distinct indices, or at ``(batch, k)`` with other rows for each signal."""
     shared = indices.ndim == 1
+    if isinstance(A, Snapshots):  # the snapshots of a measurement stay together
+        return Snapshots(rows_of(A.single, indices[:: A.count] // A.count), A.count)
     if isinstance(A, Dense):
         if shared or not A.batch_shape:
             return A._like(A.matrix[..., indices, :])

@@ -69,6 +69,12 @@ class Shrinkage(nn.Module, ABC):
             return v
         return (v.real.relu() if self.origin is None else v.real.clamp(min=-self.origin.real)).to(v.dtype)
 
+    def _per_signal(self) -> dict[str, Tensor]:
+        """The tensors with a row for each signal, which must follow the batch."""
+        held = self._buffers | self._parameters | vars(self)
+        values = {name: held.get(name) for name in ("weights", "l2", "origin", "unit")}
+        return {name: value for name, value in values.items() if isinstance(value, Tensor) and value.ndim > 1}
+
     @abstractmethod
     def _shrink(self, magnitude: Tensor, threshold: Tensor) -> Tensor: ...
 

@@ -6,7 +6,6 @@ from torch import nn
 
 from torchcs.base.checks import unknown_name
 from torchcs.penalties import L0, L1, MCP, SCAD, SL0, Lq
-from torchcs.penalties.base import Weights
 
 # Each name's class, and the option that sets its shape.
 _PENALTIES: dict[str, tuple[Any, str | None]] = {
@@ -22,21 +21,19 @@ _PENALTIES: dict[str, tuple[Any, str | None]] = {
 
 
 def choose_penalty(
-    penalty: str | nn.Module, weights: Weights, nonnegative: bool, defaults: dict[str, float], **shapes: float | None
+    penalty: str | nn.Module, terms: dict[str, Any], defaults: dict[str, float], **shapes: float | None
 ) -> nn.Module:
     """The named penalty, or the user's own module. An option that would have no effect is an error.
 
     Args:
         penalty: A name or a module.
-        weights: As for any penalty.
-        nonnegative: As for any penalty.
+        terms: What every penalty takes, such as ``weights``.
         defaults: The method's own values for shapes that the user leaves out.
         **shapes: The user's ``a``, ``gamma`` and ``q``, or ``None``.
     """
     given = {name: value for name, value in shapes.items() if value is not None}
     if not isinstance(penalty, str):
-        unused = [*given, *["weights"] * (weights is not None), *["nonnegative"] * bool(nonnegative)]
-        if unused:
+        if unused := [*given, *terms]:
             raise ValueError(f"{unused[0]} applies to a penalty chosen by name. Give it to your module instead.")
         return penalty
     if penalty.lower() not in _PENALTIES:
@@ -46,4 +43,4 @@ def choose_penalty(
         owner = next(other for other, (_, option) in _PENALTIES.items() if option == name)
         raise ValueError(f"{name} belongs to penalty={owner!r}, but got penalty={penalty!r}.")
     values = {name: value for name, value in (defaults | given).items() if name == shape}
-    return kind(**values, weights=weights, nonnegative=nonnegative)
+    return kind(**values, **terms)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcs.base.checks import check_number
+from torchcs.base.checks import checked_option
 from torchcs.base.numerics import Scalar, as_real, exceeds, nonzero, power, squared
 from torchcs.base.parameters import Bounded
 from torchcs.penalties.base import Penalty, Weights
@@ -21,7 +21,8 @@ class L1(Penalty):
         weights: As for any `Shrinkage`. They do not act on ``l2``.
         nonnegative: Constrain u to be real and at least 0.
         bounds: ``(lower, upper)``, each ``None``, a number or ``(n,)``, possibly infinite. For real data only.
-        l2: The weight of the elastic net's quadratic term, whatever λ is. `shrink` has no step, and leaves it out.
+        l2: The weight of the elastic net's quadratic term, whatever λ is: a number, or one for each signal.
+            `shrink` has no step, and leaves it out.
 
     Examples:
         >>> L1().prox(torch.tensor([3.0, 0.5, -2.0]), lam=1.0)
@@ -31,29 +32,32 @@ class L1(Penalty):
     """
 
     convex = proportional = True
-    l2 = 0.0
+    l2: Scalar
     lower: Tensor | None
     upper: Tensor | None
 
     def __init__(
-        self, *, weights: Weights = None, nonnegative: bool = False, bounds: Bounds = None, l2: float = 0.0
+        self, *, weights: Weights = None, nonnegative: bool = False, bounds: Bounds = None, l2: Any = 0.0
     ) -> None:
         super().__init__(weights=weights, nonnegative=nonnegative)
-        self.l2 = check_number("l2", l2, 0, closed=True)
+        if isinstance(l2 := checked_option("l2", l2), Tensor) and (l2.ndim or l2.requires_grad):
+            self.register_buffer("l2", l2[..., None], persistent=False)
+        else:
+            self.l2 = float(l2)
         for name, bound in zip(("lower", "upper"), checked_bounds(bounds, self.weights, self.nonnegative), strict=True):
             self.register_buffer(name, bound, persistent=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__(state if "l2" in state["_buffers"] else {"l2": 0.0} | state)
         for name in ("lower", "upper"):
             if name not in self._buffers:  # pickled before there were bounds
                 self.register_buffer(name, None, persistent=False)
 
     def value(self, u: Tensor, lam: Scalar) -> Tensor:
         value = super().value(u, lam)
-        return (
-            value + self.l2 / 2 * squared(u if self.origin is None else u + self.origin).sum(-1) if self.l2 else value
-        )
+        if not is_elastic(self):
+            return value
+        return value + (as_real(self.l2, u) / 2 * squared(u if self.origin is None else u + self.origin)).sum(-1)
 
     def shrink(self, v: Tensor, threshold: Scalar) -> Tensor:
         return self._clipped(self._soft(v, threshold))
@@ -61,9 +65,9 @@ class L1(Penalty):
     def prox(self, v: Tensor, lam: Scalar, step: Scalar = 1.0) -> Tensor:
         step = as_real(step, v)
         threshold = as_real(lam, v) * step
-        if not self.l2:
+        if not is_elastic(self):
             return self.shrink(v, threshold)
-        damping = step * self.l2
+        damping = step * as_real(self.l2, v)
         if self.origin is not None:
             v = v - damping * self.origin
         return self.shrink(v / (1 + damping), threshold / (1 + damping))
@@ -90,6 +94,12 @@ class L1(Penalty):
 
     def _shrink(self, magnitude: Tensor, threshold: Tensor) -> Tensor:
         return (magnitude - threshold).relu_()
+
+
+def is_elastic(penalty: Any) -> bool:
+    """Whether a penalty, or the terms of a Lasso, have an ``l2``."""
+    l2 = getattr(penalty, "l2", 0.0)
+    return isinstance(l2, Tensor) or l2 != 0
 
 
 class L0(Penalty):

@@ -7,9 +7,10 @@ from torchcs.base.checks import check_choice, check_count
 from torchcs.base.numerics import nonzero, peak
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
+from torchcs.core.problem.standard_form import Centred, centred_for
 from torchcs.core.result import Result, Status, total_iterations, with_info
-from torchcs.core.standard_form import Centred, centred_for
 from torchcs.operators.restricted import rows_of
+from torchcs.operators.snapshots import single_of
 from torchcs.strategies.grid import Values, check_option, checked_values, grid_values
 
 _POWERS = {"absolute": 1, "squared": 2}
@@ -46,13 +47,14 @@ class CrossValidation(BaseSolver):
         self.folds, self.seed = check_count("folds", folds, 2), check_count("seed", seed, 0)
 
     def solve(self, batch: Batch) -> Result:
-        m = batch.A.shape[0]
+        single, snapshots = single_of(batch.A)
+        m = single.shape[0]
         if m < self.folds:
             raise ValueError(f"Cross-validation with folds={self.folds} needs that many measurements, but A has {m}.")
         centred = centred_for(self.solver, batch)
         values = grid_values(self.values, centred.batch, whole=self.option == "sparsity")
         order = torch.randperm(m, generator=torch.Generator().manual_seed(self.seed), device="cpu")
-        dealt = (order % self.folds).to(values.device)
+        dealt = (order % self.folds).repeat_interleave(snapshots).to(values.device)
         with torch.no_grad():
             # A warm start has seen the held-out measurements.
             trials = batch.replace(A=batch.A.detach(), x0=None)
@@ -61,7 +63,9 @@ class CrossValidation(BaseSolver):
         chosen = values.gather(-1, losses.argmin(-1, keepdim=True))
         result = self.solver.run(batch.with_options(**{self.option: chosen}))
         spent = spent.sum(-1) + total_iterations(result)
-        return with_info(result, **{self.option: chosen[:, 0]}, validation_error=losses / m, total_iterations=spent)
+        return with_info(
+            result, **{self.option: chosen[:, 0]}, validation_error=losses / len(dealt), total_iterations=spent
+        )
 
     def _held_out(self, batch: Batch, centred: Centred, values: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
         """Each candidate's loss on the held measurements after solving with the others, and its iterations."""

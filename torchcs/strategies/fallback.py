@@ -12,9 +12,9 @@ from torchcs.base.checks import check_count
 from torchcs.base.numerics import as_real, eps, nonzero, norm, peak
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
-from torchcs.core.registry import Solve
+from torchcs.core.methods.recipe import Solve
+from torchcs.core.problem.standard_form import Centred, centred_for
 from torchcs.core.result import Result, Status, put_rows, take_rows, total_iterations, with_info
-from torchcs.core.standard_form import Centred, centred_for
 from torchcs.strategies.grid import Score
 from torchcs.strategies.scores import misfit
 

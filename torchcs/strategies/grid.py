@@ -13,8 +13,8 @@ from torchcs.base.numerics import real_dtype
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
 from torchcs.core.options import PerSignal
+from torchcs.core.problem.standard_form import Centred, centred_for
 from torchcs.core.result import Result, Status, take_rows, total_iterations, with_info
-from torchcs.core.standard_form import Centred, centred_for
 from torchcs.operators import Operator
 from torchcs.strategies.scores import extended_bic
 

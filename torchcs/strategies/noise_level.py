@@ -10,8 +10,8 @@ from torchcs.base.numerics import norm
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
 from torchcs.core.layer import Layer
+from torchcs.core.methods.recipe import Solve
 from torchcs.core.options import Option
-from torchcs.core.registry import Solve
 from torchcs.core.result import Result, with_info
 from torchcs.operators import Operator
 from torchcs.strategies.grid import Grid

@@ -6,22 +6,21 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from torchcs.base.numerics import eps
+from torchcs.base.numerics import eps, in_double
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
-from torchcs.core.registry import SOLVERS, Solve
+from torchcs.core.methods.recipe import Solve
+from torchcs.core.methods.registry import RECIPES
 from torchcs.core.result import Result, Status
 from torchcs.operators import Dense, Operator
 from torchcs.operators.columns import (
-    WRITTEN_OUT,
-    ScaledColumns,
     bounded_least_squares,
     chosen_columns,
     combine,
-    in_double,
     least_squares,
 )
 from torchcs.operators.krylov import pseudo_inverse
+from torchcs.operators.scaled import WRITTEN_OUT, ScaledColumns
 from torchcs.penalties import L1
 from torchcs.penalties.bounds import bound_for
 from torchcs.strategies.warm_start import WarmStart
@@ -39,11 +38,15 @@ class Refit(BaseSolver):
         tensor([ 2.5000,  0.0000, -2.0000])
     """
 
+    treats_signals_apart = True
+
     def __init__(self, solver: BaseSolver) -> None:
         super().__init__()
         self.solver = solver
 
     def solve(self, batch: Batch) -> Result:
+        if batch.terms.total is not None:
+            raise ValueError("Refit cannot honour total: least squares on the support would change the sum.")
         result = self.solver.run(batch)
         A, box = batch.A, _box(self.solver, result.x)
         slots = int(torch.count_nonzero(result.x, -1).max()) if len(batch) else 0
@@ -61,7 +64,7 @@ class Refit(BaseSolver):
             return dataclasses.replace(result, x=refit(batch.A, batch.y, result.x))
         weights = torch.ones_like(result.x.real).masked_fill(result.x == 0, torch.inf)
         constraint = {"nonnegative": True} if result.x.is_complex() else {"bounds": box}
-        descent = SOLVERS["fista"](Solve(grad="unroll"), lam=0.0, weights=weights, **constraint)
+        descent = RECIPES["fista"](lam=0.0, weights=weights, **constraint).solver(Solve(grad="unroll"))
         places = torch.arange(len(batch), device=batch.y.device)
         fit = descent.solve(Batch(batch.A, batch.y, result.x, places, (len(batch),)))
         return dataclasses.replace(

@@ -10,8 +10,8 @@ from torchcs.base.numerics import nonzero, peak
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
 from torchcs.core.options import Option, PerSignal
+from torchcs.core.problem.standard_form import centred_for
 from torchcs.core.result import Result, Status, put_rows, take_rows, total_iterations, with_info
-from torchcs.core.standard_form import centred_for
 from torchcs.operators import Operator
 from torchcs.strategies.grid import Score
 from torchcs.strategies.rounding import fits

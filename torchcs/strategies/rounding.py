@@ -37,6 +37,8 @@ class Round(BaseSolver):
         (tensor([5., 0., 1.]), tensor(True))
     """
 
+    treats_signals_apart = True
+
     def __init__(
         self, solver: BaseSolver, alphabet: Alphabet | None, *, noise_std: Option = None, check_only: bool = False
     ) -> None:

@@ -19,6 +19,8 @@ class WarmStart(BaseSolver):
         carry: Works out per-signal options of ``second``, as columns, from the result of ``first``.
     """
 
+    treats_signals_apart = True
+
     max_iter: int | None = None
     """The limit for both runs together, of which ``first`` may take half. `make_solver` sets it to the user's."""
 

@@ -9,10 +9,10 @@ import torch
 
 from torchcs.api import make_solver, methods
 from torchcs.base.numerics import as_real, eps, nonzero, peak, squared
-from torchcs.core.free_columns import free_fit
+from torchcs.core.problem.free_columns import free_fit
+from torchcs.core.problem.weights import typical_weight
 from torchcs.core.result import ConvergenceWarning, Result, total_iterations
 from torchcs.core.unrolled import Unrolled
-from torchcs.core.weights import typical_weight
 from torchcs.penalties import L1
 from torchcs.training.data import Examples
 from torchcs.training.losses import errors_and_powers, pooled_db

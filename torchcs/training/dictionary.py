@@ -11,7 +11,7 @@ from torchcs.api import make_solver
 from torchcs.base.checks import check_count, check_flag, check_number
 from torchcs.base.numerics import full_precision, nonzero, norm
 from torchcs.base.progress import progress_bar
-from torchcs.core.arrays import as_tensor
+from torchcs.core.problem.arrays import as_tensor
 
 _FORGETTING = 10  # after t steps, the last t/10 or so count: early codes belong to a dictionary that is long gone
 _UPDATES = 5  # gradient steps on the atoms for each batch

@@ -160,7 +160,8 @@ torchcs.recover(*problem, "omp", backend="numba")
 
 WITHOUT_CACHE = """
 import pathlib, sys
-pathlib.Path("mine.py").write_text("from torchcs.core.kernels import kernel\\n@kernel\\ndef twice(v): return 2 * v")
+source = "from torchcs.core.compiled.backend import kernel\\n@kernel\\ndef twice(v): return 2 * v"
+pathlib.Path("mine.py").write_text(source)
 pathlib.Path("__pycache__").touch()
 sys.path.insert(0, ".")
 import mine

@@ -6,13 +6,12 @@ import torch
 from torch import Tensor, nn
 
 from torchcs.algorithms.admm_mcp.rules import ADMMState, Rule, choose_rule, is_one, residuals, scaled
-from torchcs.algorithms.parts import blend
+from torchcs.algorithms.parts import blend, with_threshold_parts
 from torchcs.base.checks import check_number
 from torchcs.base.numerics import as_real, column, nonzero, norm
 from torchcs.base.parameters import Bounded, Learn
 from torchcs.base.schedules import extended
 from torchcs.core.layer import Layer
-from torchcs.core.networks import with_threshold_parts
 from torchcs.core.options import Option
 from torchcs.operators import Operator
 
@@ -47,7 +46,7 @@ class ADMM(Layer[ADMMState]):
         rule: For the package's own recipes: what sets θ and moves ρ, in place of the rule that the options choose.
     """
 
-    _loss = "squared"
+    data_loss = "squared"
 
     def __init__(
         self,

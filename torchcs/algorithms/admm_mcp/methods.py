@@ -2,8 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,24 +12,20 @@ from torchcs.algorithms.admm_mcp.quick import NoiseLevel, Search, Settling
 from torchcs.algorithms.admm_mcp.rules import Annealed, Tracking
 from torchcs.algorithms.admm_mcp.straight_through import StraightThroughL0, learns_threshold
 from torchcs.algorithms.convex.matched_admm import MatchedADMM
-from torchcs.algorithms.parts import Default, check_unused, or_published
-from torchcs.base.checks import check_choice, check_flag
+from torchcs.base.checks import check_choice
 from torchcs.base.numerics import as_real, logspace, nonzero, peak
-from torchcs.base.parameters import Learn
 from torchcs.base.schedules import falling
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
-from torchcs.core.networks import stack
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import SHRINKAGE_TERMS, Recipe, Solve, default
+from torchcs.core.methods.registry import register
 from torchcs.core.options import Option
-from torchcs.core.papers import Paper
-from torchcs.core.registry import Solve, network, solver
+from torchcs.core.problem.standard_form import Centred
+from torchcs.core.problem.weights import typical_weight
 from torchcs.core.result import Result
-from torchcs.core.standard_form import Centred
-from torchcs.core.unrolled import Unrolled
-from torchcs.core.weights import typical_weight
 from torchcs.operators import Operator
 from torchcs.penalties import L0, L1, MCP, SCAD, Lq, Penalty
-from torchcs.penalties.base import Weights
 from torchcs.strategies.fallback import Fallback, convincing, shortened
 from torchcs.strategies.grid import Grid
 from torchcs.strategies.scores import extended_bic, sparsest
@@ -88,29 +82,55 @@ _FINISH = 100  # a support that needs more is ill-conditioned, and so may well b
 # Where training starts, checked on 250×500 Gaussian matrices at 40 dB.
 _FIRST_FLOOR, _LAST_FLOOR, _KEEP = math.exp(-2), math.exp(-6), 0.88
 _TRACKING = {MCP: 1.65, SCAD: 2.0, Lq: 3.2, StraightThroughL0: 3.5}  # a sharper shrinkage needs a higher θ
-_NETWORK_GAMMA = Default(2.0)
 
 
-def nonconvex_admm(
-    solve: Solve, penalty: Penalty, rho: Option, published: bool, select: str = "ebic", **rule: Any
-) -> BaseSolver:
-    """ADMM with the given rule, or else with a grid. A quick pass comes first, unless the user has a schedule."""
-    check_choice("select", select, _SCORES)
-    has_rule = any(value is not None for value in rule.values())
-    if check_flag("published", published):
-        check_unused(weights=penalty.weights, nonnegative=penalty.nonnegative)
-        plain = solve(paper.PublishedADMM(penalty, rho=rho, **rule))
-        return plain if has_rule else Grid(plain, "threshold", paper.THRESHOLDS, paper.sparsest_of_grid)
-    careful = _with_rule(solve, penalty, rho, **rule) if has_rule else _by_grid(solve, penalty, rho, select)
-    if rho is not None or solve.learn:
+class _NonconvexADMM(Recipe):
+    """ADMM with the rule that the options give. With none, a quick pass, and a grid for the signals left in doubt."""
+
+    honours = published_lacks = SHRINKAGE_TERMS
+    select = "ebic"
+
+    lam: Option = None
+    threshold: Option = None
+    sparsity: Option = None
+    rho: Option = None
+    published: bool = False
+
+    def penalty(self, learns_threshold: bool) -> Penalty:
+        raise NotImplementedError
+
+    @property
+    def rule(self) -> dict[str, Option]:
+        """Whichever of ``lam``, ``threshold`` and ``sparsity`` was given."""
+        return {name: value for name in ("lam", "threshold", "sparsity") if (value := getattr(self, name)) is not None}
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        check_choice("select", self.select, _SCORES)
+        penalty = self.penalty(learns_threshold(solve.learn))
+        if self.published:
+            plain = solve(paper.PublishedADMM(penalty, rho=self.rho, **self.rule))
+            return plain if self.rule else Grid(plain, "threshold", paper.THRESHOLDS, paper.sparsest_of_grid)
+        if self.rule:
+            careful = _with_rule(solve, penalty, self.rho, self.lam, self.threshold, self.sparsity)
+        else:
+            careful = _by_grid(solve, penalty, self.rho, self.select)
+        if self.rho is not None or solve.learn:
+            return careful
+        fallback = functools.partial(Fallback, verdict=convincing, score=extended_bic, max_iter=solve.max_iter)
+        if not self.rule and self.select == "ebic":
+            return fallback(_quick(solve, penalty), careful)
+        if self.sparsity is not None and isinstance(penalty, MCP):
+            quick = WarmStart(_search(solve, penalty, _SHORT_SEARCH), _settling(solve, penalty, self.sparsity))
+            return fallback(quick, careful, _has_spectrum_and_no_start)
         return careful
-    fallback = functools.partial(Fallback, verdict=convincing, score=extended_bic, max_iter=solve.max_iter)
-    if not has_rule and select == "ebic":
-        return fallback(_quick(solve, penalty), careful)
-    if rule["sparsity"] is not None and isinstance(penalty, MCP):
-        quick = WarmStart(_search(solve, penalty, _SHORT_SEARCH), _settling(solve, penalty, rule["sparsity"]))
-        return fallback(quick, careful, _has_spectrum_and_no_start)
-    return careful
+
+    def layer(self, index: int, depth: int) -> ADMM | paper.PublishedADMM:
+        """With no rule, the threshold follows the error that is left."""
+        penalty = self.penalty(learns_threshold=True)
+        if self.published or self.rule:
+            return (paper.PublishedADMM if self.published else ADMM)(penalty, rho=self.rho, **self.rule)
+        floor = falling(_FIRST_FLOOR, _LAST_FLOOR, index, depth)
+        return ADMM(penalty, rho=self.rho, rule=Tracking(floor, _TRACKING[type(penalty)], _KEEP))
 
 
 def _quick(solve: Solve, penalty: Penalty) -> BaseSolver:
@@ -181,203 +201,63 @@ def _found_sparsity(result: Result) -> dict[str, Tensor]:
     return {"sparsity": torch.count_nonzero(result.x, -1).clamp(min=1)[:, None]}
 
 
-def _layers(
-    penalty: Callable[[], Penalty], depth: int, rho: Option, published: bool, **rule: Any
-) -> Callable[[int], Any]:
-    """A network's layers. With no rule, the threshold follows the error that is left."""
-
-    def layer(index: int) -> ADMM | paper.PublishedADMM:
-        part = penalty()
-        if check_flag("published", published):
-            check_unused(weights=part.weights, nonnegative=part.nonnegative)
-            return paper.PublishedADMM(part, rho=rho, **rule)
-        if any(value is not None for value in rule.values()):
-            return ADMM(part, rho=rho, **rule)
-        floor = falling(_FIRST_FLOOR, _LAST_FLOOR, index, depth)
-        return ADMM(part, rho=rho, rule=Tracking(floor, _TRACKING[type(part)], _KEEP))
-
-    return layer
-
-
-@solver(
-    "admm-mcp",
-    "ADMM with the minimax concave penalty",
-    objective="½‖Ax − y‖² + MCP_λ(x) with lam; otherwise a fixed point of the firm threshold",
-    citation=ADMM_MCP,
-    departures=(
+@register("admm-mcp")
+class ADMMMCPRecipe(_NonconvexADMM):
+    summary = "ADMM with the minimax concave penalty"
+    objective = "½‖Ax − y‖² + MCP_λ(x) with lam; otherwise a fixed point of the firm threshold"
+    citation = ADMM_MCP
+    departures = (
         *_DEPARTURES,
         _RELAXED_PROX,
         _LASSO_START,
         "With `sparsity`, γ is 2, since 1.5 is too sharp to be over-relaxed.",
         "With `sparsity`, a short search and a larger ρ are tried first, which saves iterations on easy problems.",
-    ),
-)
-def admm_mcp(
-    solve: Solve,
-    *,
-    lam: Option = None,
-    threshold: Option = None,
-    sparsity: Option = None,
-    rho: Option = None,
-    gamma: float | None = None,
-    select: str = "ebic",
-    weights: Weights = None,
-    nonnegative: bool = False,
-    published: bool = False,
-) -> BaseSolver:
-    if gamma is None:
-        gamma = paper.GAMMA if sparsity is None or published else _RELAXED_GAMMA
-    penalty = MCP(gamma, weights=weights, nonnegative=nonnegative)
-    return nonconvex_admm(solve, penalty, rho, published, select, lam=lam, threshold=threshold, sparsity=sparsity)
+    )
+    network_options = "tied learn lam threshold sparsity rho gamma terms published"
+
+    gamma: float | None = default(None, network=2.0, published=paper.GAMMA)
+    select: str = "ebic"
+
+    def penalty(self, learns_threshold: bool) -> Penalty:
+        usual = paper.GAMMA if self.sparsity is None or self.published else _RELAXED_GAMMA
+        return MCP(usual if self.gamma is None else self.gamma, **self.terms.of_penalty)
 
 
-@network("admm-mcp")
-def admm_mcp_network(
-    depth: int,
-    A: Operator | None,
-    *,
-    tied: bool = False,
-    learn: Learn = True,
-    lam: Option = None,
-    threshold: Option = None,
-    sparsity: Option = None,
-    rho: Option = None,
-    gamma: float = _NETWORK_GAMMA,
-    weights: Weights = None,
-    nonnegative: bool = False,
-    published: bool = False,
-) -> Unrolled:
-    gamma = or_published(gamma, paper.GAMMA) if published else gamma
-    penalty = functools.partial(MCP, gamma, weights=weights, nonnegative=nonnegative)
-    layer = _layers(penalty, depth, rho, published, lam=lam, threshold=threshold, sparsity=sparsity)
-    return stack(layer, depth, tied, learn)
+@register("l0-admm")
+class L0ADMMRecipe(_NonconvexADMM):
+    summary = "ADMM with the hard threshold"
+    objective = "½‖Ax − y‖² + λ‖x‖₀ with lam; ½‖Ax − y‖² subject to ‖x‖₀ ≤ k with sparsity"
+    citation = ADMM_MCP
+    departures = (*_DEPARTURES, _RELAXED_PROX, _ANNEALING)
+    network_options = "tied learn lam threshold sparsity rho terms published"
+
+    def penalty(self, learns_threshold: bool) -> Penalty:
+        return (StraightThroughL0 if learns_threshold else L0)(**self.terms.of_penalty)
 
 
-@solver(
-    "l0-admm",
-    "ADMM with the hard threshold",
-    objective="½‖Ax − y‖² + λ‖x‖₀ with lam; ½‖Ax − y‖² subject to ‖x‖₀ ≤ k with sparsity",
-    citation=ADMM_MCP,
-    departures=(*_DEPARTURES, _RELAXED_PROX, _ANNEALING),
-)
-def l0_admm(
-    solve: Solve,
-    *,
-    lam: Option = None,
-    threshold: Option = None,
-    sparsity: Option = None,
-    rho: Option = None,
-    weights: Weights = None,
-    nonnegative: bool = False,
-    published: bool = False,
-) -> BaseSolver:
-    penalty = (StraightThroughL0 if learns_threshold(solve.learn) else L0)(weights=weights, nonnegative=nonnegative)
-    return nonconvex_admm(solve, penalty, rho, published, lam=lam, threshold=threshold, sparsity=sparsity)
+@register("admm-scad")
+class ADMMSCADRecipe(_NonconvexADMM):
+    summary = "ADMM with the SCAD penalty"
+    objective = "½‖Ax − y‖² + SCAD_λ(x) with lam; otherwise a fixed point of the SCAD threshold"
+    citation = _SCAD
+    departures = _DEPARTURES
+    network_options = "tied learn lam threshold sparsity rho a terms published"
+
+    a: float = 3.7
+
+    def penalty(self, learns_threshold: bool) -> Penalty:
+        return SCAD(self.a, **self.terms.of_penalty)
 
 
-@network("l0-admm")
-def l0_admm_network(
-    depth: int,
-    A: Operator | None,
-    *,
-    tied: bool = False,
-    learn: Learn = True,
-    lam: Option = None,
-    threshold: Option = None,
-    sparsity: Option = None,
-    rho: Option = None,
-    weights: Weights = None,
-    nonnegative: bool = False,
-    published: bool = False,
-) -> Unrolled:
-    penalty = functools.partial(StraightThroughL0, weights=weights, nonnegative=nonnegative)
-    layer = _layers(penalty, depth, rho, published, lam=lam, threshold=threshold, sparsity=sparsity)
-    return stack(layer, depth, tied, learn)
+@register("admm-lq")
+class ADMMLqRecipe(_NonconvexADMM):
+    summary = "ADMM with the Lq penalty"
+    objective = "½‖Ax − y‖² + λ·Σ|xᵢ|^q with lam; otherwise a fixed point of the Lq threshold"
+    citation = _LQ
+    departures = (*_DEPARTURES, _RELAXED_PROX, _ANNEALING)
+    network_options = "tied learn lam threshold sparsity rho q terms published"
 
+    q: float = 0.5
 
-@solver(
-    "admm-scad",
-    "ADMM with the SCAD penalty",
-    objective="½‖Ax − y‖² + SCAD_λ(x) with lam; otherwise a fixed point of the SCAD threshold",
-    citation=_SCAD,
-    departures=_DEPARTURES,
-)
-def admm_scad(
-    solve: Solve,
-    *,
-    lam: Option = None,
-    threshold: Option = None,
-    sparsity: Option = None,
-    rho: Option = None,
-    a: float = 3.7,
-    weights: Weights = None,
-    nonnegative: bool = False,
-    published: bool = False,
-) -> BaseSolver:
-    penalty = SCAD(a, weights=weights, nonnegative=nonnegative)
-    return nonconvex_admm(solve, penalty, rho, published, lam=lam, threshold=threshold, sparsity=sparsity)
-
-
-@network("admm-scad")
-def admm_scad_network(
-    depth: int,
-    A: Operator | None,
-    *,
-    tied: bool = False,
-    learn: Learn = True,
-    lam: Option = None,
-    threshold: Option = None,
-    sparsity: Option = None,
-    rho: Option = None,
-    a: float = 3.7,
-    weights: Weights = None,
-    nonnegative: bool = False,
-    published: bool = False,
-) -> Unrolled:
-    penalty = functools.partial(SCAD, a, weights=weights, nonnegative=nonnegative)
-    layer = _layers(penalty, depth, rho, published, lam=lam, threshold=threshold, sparsity=sparsity)
-    return stack(layer, depth, tied, learn)
-
-
-@solver(
-    "admm-lq",
-    "ADMM with the Lq penalty",
-    objective="½‖Ax − y‖² + λ·Σ|xᵢ|^q with lam; otherwise a fixed point of the Lq threshold",
-    citation=_LQ,
-    departures=(*_DEPARTURES, _RELAXED_PROX, _ANNEALING),
-)
-def admm_lq(
-    solve: Solve,
-    *,
-    lam: Option = None,
-    threshold: Option = None,
-    sparsity: Option = None,
-    rho: Option = None,
-    q: float = 0.5,
-    weights: Weights = None,
-    nonnegative: bool = False,
-    published: bool = False,
-) -> BaseSolver:
-    penalty = Lq(q, weights=weights, nonnegative=nonnegative)
-    return nonconvex_admm(solve, penalty, rho, published, lam=lam, threshold=threshold, sparsity=sparsity)
-
-
-@network("admm-lq")
-def admm_lq_network(
-    depth: int,
-    A: Operator | None,
-    *,
-    tied: bool = False,
-    learn: Learn = True,
-    lam: Option = None,
-    threshold: Option = None,
-    sparsity: Option = None,
-    rho: Option = None,
-    q: float = 0.5,
-    weights: Weights = None,
-    nonnegative: bool = False,
-    published: bool = False,
-) -> Unrolled:
-    penalty = functools.partial(Lq, q, weights=weights, nonnegative=nonnegative)
-    layer = _layers(penalty, depth, rho, published, lam=lam, threshold=threshold, sparsity=sparsity)
-    return stack(layer, depth, tied, learn)
+    def penalty(self, learns_threshold: bool) -> Penalty:
+        return Lq(self.q, **self.terms.of_penalty)

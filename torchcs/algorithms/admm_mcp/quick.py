@@ -14,7 +14,7 @@ from torchcs.algorithms.admm_mcp.rules import ADMMState, KnownSparsity, Rule
 from torchcs.base.numerics import column, eps, kth_largest, median, nonzero, norm
 from torchcs.base.schedules import extended, grow
 from torchcs.core.options import PerSignal
-from torchcs.core.standard_form import in_user_weights
+from torchcs.core.problem.standard_form import in_user_weights
 from torchcs.operators import Operator
 from torchcs.penalties.base import levels
 

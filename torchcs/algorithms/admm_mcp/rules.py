@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchcs.base.numerics import Scalar, as_real, eps, kth_largest, nonzero, norm, peak
+from torchcs.base.numerics import Scalar, as_real, eps, nonzero, norm, peak
 from torchcs.base.parameters import Bounded
 from torchcs.base.schedules import extended, fading, grow
 from torchcs.core.defaults import default_lam
 from torchcs.core.options import PerSignal
-from torchcs.core.weights import typical_weight
+from torchcs.core.problem.weights import typical_weight
 from torchcs.operators import Operator
 from torchcs.penalties import L1, MCP, SCAD, Shrinkage
-from torchcs.penalties.base import check_shrinkage, levels
+from torchcs.penalties.base import check_shrinkage
+from torchcs.penalties.group import kth_level, noise_gain, ungrouped
+from torchcs.penalties.norms import is_elastic
 
 _PAPER_RHO = 0.05  # the paper's 0.1, for a data term with ½, in units of c²
 
@@ -143,11 +145,11 @@ class Annealed(KnownSparsity):
 
 def threshold_for(v: Tensor, k: Tensor, most: int, penalty: Any) -> Tensor:
     """The θ at which k entries pass: unshrunk, as in the paper's section V, if the penalty is MCP or SCAD."""
-    if isinstance(penalty, MCP | SCAD):
-        unshrunk_from = penalty.gamma if isinstance(penalty, MCP) else penalty.a
-        return kth_largest(levels(penalty, v), k, most) / unshrunk_from(v)
+    if isinstance(folded := ungrouped(penalty), MCP | SCAD):
+        unshrunk_from = folded.gamma if isinstance(folded, MCP) else folded.a
+        return kth_level(penalty, v, k, most) / unshrunk_from(v)
     # Just above the next entry, or rounding in the weights would let that one through the jump now and then.
-    return (1 + 4 * eps(v)) * kth_largest(levels(penalty, v), k + 1, most + 1)
+    return (1 + 4 * eps(v)) * kth_level(penalty, v, k + 1, most + 1)
 
 
 class Continuation(Rule):
@@ -235,12 +237,12 @@ class Balanced(Rule):
 
 def _acts_without_lam(penalty: Any) -> bool:
     """Whether the penalty has an l2 term or bounds, which do not fade with λ."""
-    return isinstance(penalty, L1) and (penalty.l2 > 0 or penalty.lower is not None or penalty.upper is not None)
+    return isinstance(penalty, L1) and (is_elastic(penalty) or penalty.lower is not None or penalty.upper is not None)
 
 
 def _constrains(penalty: Any) -> bool:
     """Whether a sign or an infinite weight may still bind at λ = 0."""
-    part = getattr(penalty, "penalty", penalty)
+    part = ungrouped(penalty)
     return isinstance(part, Shrinkage) and part.revised_defaults and (part.nonnegative or part.weights is not None)
 
 
@@ -259,7 +261,7 @@ class Tracking(Rule):
 
     def shrink(self, v: Tensor, state: Any, rho: Tensor, R: Operator, penalty: Any, given: PerSignal) -> Tensor:
         threshold = self.floor(rho) * state.base + self.tracking(rho) * R.pinv_norm(state.misfit)
-        return penalty.shrink(v, threshold / min(R.shape) ** 0.5)
+        return penalty.shrink(v, threshold / (min(R.shape) ** 0.5 / noise_gain(penalty)))
 
 
 def rule_option(given: PerSignal) -> str | None:
@@ -275,7 +277,7 @@ def choose_rule(penalty: Any, given: PerSignal) -> Rule:
     option = rule_option(given)
     check_shrinkage(penalty, "prox" if option == "lam" else "shrink")
     if option in ("threshold", "sparsity"):
-        if getattr(penalty, "l2", 0.0):
+        if is_elastic(penalty):
             raise ValueError(f"l2 is a term of an objective, which {option} does not define. Give lam instead.")
         return FixedThreshold() if option == "threshold" else KnownSparsity()
     if getattr(penalty, "convex", False):

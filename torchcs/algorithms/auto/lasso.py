@@ -13,11 +13,11 @@ from torchcs.algorithms.auto.prepare import Task
 from torchcs.algorithms.auto.score import sizes_of
 from torchcs.algorithms.bayesian.subsets.selection import Selection
 from torchcs.algorithms.bayesian.subsets.stepwise import stepwise
-from torchcs.algorithms.convex.lasso import lasso
+from torchcs.algorithms.convex.lasso import LassoRecipe
 from torchcs.base.numerics import peak
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
-from torchcs.core.registry import Solve
+from torchcs.core.methods.recipe import Solve
 from torchcs.core.result import Result, take_rows, with_info
 
 _LEVELS = 6  # of λ; on pulses without noise, each takes the misfit down about tenfold
@@ -27,7 +27,7 @@ _MOVES = 8  # after each, which find a baseline and gross outliers; adding every
 def exact_path(task: Task, best: Result, outliers: bool, max_iter: int | None) -> Result:
     """The exact Lasso and a few stepwise moves, in turn, for as long as that halves the noise level."""
     solver, moves = (
-        lasso(Solve(max_iter=max_iter), nonnegative=task.problem.nonnegative),
+        LassoRecipe(nonnegative=task.problem.nonnegative).solver(Solve(max_iter=max_iter)),
         min(_MOVES, max_iter or _MOVES),
     )
     selection = Selection(stepwise(task.problem, sizes_of(task, best), moves, outliers))

@@ -7,16 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcs.algorithms.bayesian.subsets.regression import Regression, by_snapshot, single_of
+from torchcs.algorithms.bayesian.subsets.regression import Regression, by_snapshot
 from torchcs.algorithms.convex import active_set
 from torchcs.base.numerics import eps, median, nonzero, peak
 from torchcs.core.batch import Batch
 from torchcs.core.options import PerSignal
-from torchcs.core.result import Result, assemble, with_info
-from torchcs.operators import Compose, Dense, Identity, Operator
-from torchcs.strategies.joint import Snapshots
+from torchcs.core.problem.masks import in_parts, on_observed_rows
+from torchcs.core.problem.terms import Terms
+from torchcs.core.result import Result
+from torchcs.operators.scaled import with_exact_solves
+from torchcs.operators.snapshots import single_of
 
-_WORTH_STORING = 2**21  # entries up to which factorising an operator beats conjugate gradients
 _SAME = 16  # rounding units by which two copies of a row may differ
 _SMALL = 2**26  # min(m, n)²·n, up to which a step of SBL on all columns takes about 5 ms
 _PROBES = 4  # the columns most like y whose correlations are looked at
@@ -58,24 +59,24 @@ class Task(NamedTuple):
         if self.problem.A is None:
             return True
         plain = self.batch.unobserved().replace(A=self.problem.A)
-        return self.large and self.problem.snapshots == 1 and active_set.obstacle(plain) is None
+        return self.large and self.problem.snapshots == 1 and not any(active_set.obstacles(plain).values())
 
 
 def on_informative_rows(solve: Callable[[Batch], Result], batch: Batch) -> Result:
     """Solve without the rows that are zero or repeated in both A and y. They would pass for proof of no noise."""
-    (A, count), kept, result = single_of(batch.A), _informative(batch), None
+    kept = _informative(batch)
+
+    def run(_: None, part: Batch) -> Result:
+        return solve(part.replace(A=with_exact_solves(part.A)))
+
     if bool(kept.all()):
-        return solve(_written_out(batch, A))
-    left = torch.arange(len(batch), device=kept.device)
-    while len(left):
-        same = (kept[left] == kept[left[0]]).all(-1)
-        rows, entries, part = kept[left[0]].nonzero()[:, 0], kept[left[0]].repeat_interleave(count), left[same]
-        chosen = batch.select(part)
-        answer = solve(_written_out(chosen.replace(y=chosen.y[:, entries]), _rows_of(single_of(chosen.A)[0], rows)))
-        outliers = entries.new_zeros(len(part), len(entries)).masked_scatter(entries, answer.info["outliers"])
-        result, left = assemble(result, len(batch), part, with_info(answer, outliers=outliers)), left[~same]
-    assert result is not None
-    return result
+        return run(None, batch)
+    observed = kept.repeat_interleave(single_of(batch.A)[1], -1)
+    kinds = kept.cpu().unique(dim=0, return_inverse=True)[1].to(kept.device)
+    parts = [(kinds == kind).nonzero()[:, 0] for kind in range(int(kinds.max()) + 1)]
+    return in_parts(
+        lambda part: on_observed_rows(run, None, part), batch.replace(terms=Terms(observed=observed)), parts
+    )
 
 
 @torch.no_grad()
@@ -118,16 +119,3 @@ def _informative(batch: Batch) -> Tensor:
         copies = twins & (repeats(y) | ~twins).all(-1, keepdim=True)
         live = live & ~torch.zeros_like(live).scatter(-1, order.expand_as(live)[:, 1:], copies)
     return live | ~live.any(-1, keepdim=True)
-
-
-def _rows_of(A: Operator, rows: Tensor) -> Operator:
-    if isinstance(A, Dense) or A.batch_shape:
-        return Dense(A.to_dense()[..., rows, :])
-    return Compose(Identity(A.shape[0], rows, dtype=A.dtype, device=A.device), A)
-
-
-def _written_out(batch: Batch, A: Operator) -> Batch:
-    """The batch with this operator for each snapshot, as a matrix if that is small and gives it exact solves."""
-    if not (A.solves_exactly or A.batch_shape) and A.shape[0] * max(A.shape) <= _WORTH_STORING:
-        A = A._derived("written out", lambda A: Dense(A.to_dense()))
-    return batch.replace(A=Snapshots(A, batch.A.count) if isinstance(batch.A, Snapshots) else A)

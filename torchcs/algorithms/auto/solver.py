@@ -16,8 +16,8 @@ from torchcs.algorithms.bayesian.subsets.stepwise import stepwise
 from torchcs.base.numerics import in_double, norm
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
+from torchcs.core.methods.recipe import Solve
 from torchcs.core.options import Option, PerSignal
-from torchcs.core.registry import Solve
 from torchcs.core.result import Result, Status, status_like, take_rows, total_iterations, with_info
 from torchcs.strategies.unit_columns import UnitColumns
 

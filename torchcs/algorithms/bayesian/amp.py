@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,16 +13,14 @@ from torchcs.algorithms.bayesian.message_passing import (
     adapted_step,
     least_variance,
 )
-from torchcs.algorithms.parts import check_unused
-from torchcs.base.checks import check_flag, check_number
+from torchcs.base.checks import check_number
 from torchcs.base.numerics import column, nonzero, norm
 from torchcs.base.parameters import Bounded, Learn
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.layer import Layer
-from torchcs.core.networks import stack
-from torchcs.core.papers import Paper
-from torchcs.core.registry import Solve, network, solver
-from torchcs.core.unrolled import Unrolled
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import Recipe, Solve
+from torchcs.core.methods.registry import register
 from torchcs.operators import Operator
 from torchcs.strategies.unit_columns import UnitColumns
 
@@ -167,33 +165,34 @@ class PublishedAMP(Layer[PublishedAMPState]):
         return state._replace(x=x, z=state.y - A(x) + n / m * divergence * state.z)  # eq. 2
 
 
-@solver(
-    "amp",
-    "Approximate message passing with the soft threshold",
-    objective="½‖Ax − y‖² + λ‖x‖₁, for unit columns and the λ that the threshold α·√τ implies",
-    citation=Paper(
+@register("amp")
+class AMPRecipe(Recipe):
+    summary = "Approximate message passing with the soft threshold"
+    objective = "½‖Ax − y‖² + λ‖x‖₁, for unit columns and the λ that the threshold α·√τ implies"
+    citation = Paper(
         "Donoho, David L. and Maleki, Arian and Montanari, Andrea",
         "Message-Passing Algorithms for Compressed Sensing",
         "Proceedings of the National Academy of Sciences",
         2009,
-    ),
-    departures=(
+    )
+    departures = (
         "A signal whose residual grows by half takes shorter steps, and one that still runs away is called diverged.",
         "The Onsager term's factor stays under 0.97, so that more signals settle where the paper's ends in a cycle.",
         "It stops once x moves by under a hundredth of its expected error, since further iterations gain nothing.",
         "The columns are scaled to norm 1, as the paper assumes them to be.",
         "Above m/n = 0.8 the threshold stays at that ratio's, since the minimax one would leave all the noise in x.",
-    ),
-)
-def amp(solve: Solve, *, alpha: float | None = None, damping: float = 0.0, published: bool = False) -> BaseSolver:
-    if check_flag("published", published):
-        check_unused(damping=damping != 0)
-        return solve(PublishedAMP(alpha=alpha))
-    return UnitColumns(solve(AMP(alpha=alpha, damping=damping)))
+    )
+    published_lacks = ("damping",)
+    network_options = "tied learn alpha"
 
+    alpha: float | None = None
+    damping: float = 0.0
+    published: bool = False
 
-@network("amp")
-def amp_network(
-    depth: int, A: Operator | None, *, tied: bool = False, learn: Learn = True, alpha: float | None = None
-) -> Unrolled:
-    return stack(lambda _: AMP(alpha=alpha), depth, tied, learn)
+    def solver(self, solve: Solve) -> BaseSolver:
+        if self.published:
+            return solve(PublishedAMP(alpha=self.alpha))
+        return UnitColumns(solve(AMP(alpha=self.alpha, damping=self.damping)))
+
+    def layer(self, index: int, depth: int) -> Layer[Any]:
+        return AMP(alpha=self.alpha)

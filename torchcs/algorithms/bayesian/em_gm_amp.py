@@ -8,14 +8,13 @@ from torch import Tensor
 from torchcs.algorithms.bayesian.amp import BaseAMP, minimax
 from torchcs.algorithms.bayesian.message_passing import first_mixture, on_unit_columns, signal_power
 from torchcs.algorithms.bayesian.priors import Prior, ScaleMixture, choose_prior, responsibilities
-from torchcs.algorithms.parts import check_unused
 from torchcs.base.alphabets import Alphabet
-from torchcs.base.checks import check_flag
 from torchcs.base.numerics import column, eps, nonzero, norm, relative, squared
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.layer import Layer
-from torchcs.core.papers import Paper
-from torchcs.core.registry import Solve, solver
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import Recipe, Solve, default
+from torchcs.core.methods.registry import register
 from torchcs.operators import Dense, Operator
 
 _COMPONENTS, _FIRST_SNR = 4, 100  # those of the paper's heavy-tailed mode
@@ -121,17 +120,17 @@ def _chosen(where: Tensor, first: PublishedState, second: PublishedState) -> Pub
     return PublishedState(*(a if a is b else a.where(where if a.ndim == 2 else where[..., None], b) for a, b in pairs))
 
 
-@solver(
-    "em-gm-amp",
-    "Approximate message passing, which learns a Gaussian-mixture prior",
-    objective="the posterior mean of x, under a Gaussian mixture and a noise level that are learned from y",
-    citation=Paper(
+@register("em-gm-amp")
+class EMGMAMPRecipe(Recipe):
+    summary = "Approximate message passing, which learns a Gaussian-mixture prior"
+    objective = "the posterior mean of x, under a Gaussian mixture and a noise level that are learned from y"
+    citation = Paper(
         "Vila, Jeremy P. and Schniter, Philip",
         "Expectation-Maximization Gaussian-Mixture Approximate Message Passing",
         "IEEE Transactions on Signal Processing",
         2013,
-    ),
-    departures=(
+    )
+    departures = (
         "The columns are scaled to norm 1 and all entries share one variance, which halves the products with A and "
         "needs no stored matrix.",
         "EM takes a step in every iteration, and not after each run of GAMP, so that it needs fewer iterations.",
@@ -139,20 +138,17 @@ def _chosen(where: Tensor, first: PublishedState, second: PublishedState) -> Pub
         "The steps are damped, and more so for a signal whose residual grows.",
         "It stops once x moves by under a hundredth of its expected error, where the paper's looser rule limits the "
         "accuracy without noise.",
-    ),
-)
-def em_gm_amp(
-    solve: Solve,
-    *,
-    prior: str = "heavy-tailed",
-    nonnegative: bool = False,
-    alphabet: Alphabet | None = None,
-    damping: float = 0.1,
-    published: bool = False,
-) -> BaseSolver:
-    family = choose_prior(prior, nonnegative, alphabet)
-    hints = {"prior": prior != "heavy-tailed", "nonnegative": nonnegative, "alphabet": alphabet}
-    if check_flag("published", published):
-        check_unused(**hints, damping=damping not in (0, 0.1))
-        return solve(PublishedMixtureAMP())
-    return on_unit_columns(solve(MixtureAMP(family, damping=damping)), family)
+    )
+    published_lacks = ("prior", "nonnegative", "alphabet", "damping")
+
+    prior: str = "heavy-tailed"
+    nonnegative: bool = False
+    alphabet: Alphabet | None = None
+    damping: float = default(0.1, published=0.0)
+    published: bool = False
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        family = choose_prior(self.prior, self.nonnegative, self.alphabet)
+        if self.published:
+            return solve(PublishedMixtureAMP())
+        return on_unit_columns(solve(MixtureAMP(family, damping=self.damping)), family)

@@ -8,17 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import from_numpy
+from torch import Tensor, from_numpy
 
 from torchcs.algorithms.convex.lasso_problem import LassoTerms
 from torchcs.base.checks import has_values
 from torchcs.core.batch import Batch
-from torchcs.core.kernels import run_slices
+from torchcs.core.compiled.threads import run_slices
 from torchcs.core.result import Result, Status
 from torchcs.operators import Dense, Operator
+from torchcs.operators.scaled import can_write_out
+from torchcs.penalties.norms import is_elastic
 
 _LANES = 8  # as in core.simd, which imports Numba
-_LARGEST_WRITTEN_OUT = 2**22  # entries of an operator that is not stored as a matrix
 _LARGEST_GRAM = 4096  # columns: 128 MB
 _LARGEST_SUPPORT = 4096  # its factor takes as much, for each thread
 _COLUMNS_PER_SIGNAL = 64  # the Gram matrix pays for itself with one signal for so many columns
@@ -37,30 +38,28 @@ class _Gram(NamedTuple):
     strips: np.ndarray  # A in the order in which Aᵀy reads it
 
 
-def obstacle(batch: Batch) -> str | None:
-    """Why the kernel cannot solve this batch, as a clause, or ``None`` if it can."""
-    A, y = batch.A, batch.y
-    if y.is_complex() or A.dtype.is_complex:
-        return "the problem is complex"
-    if not y.is_cpu or not has_values(y):
-        return "the problem is not on the CPU"
-    if batch.observer is not None and batch.observer.wants_steps:
-        return "a callback or a history needs every iteration"
-    if not isinstance(A, Dense) and (A.batch_shape or A.shape[0] * max(A.shape) > _LARGEST_WRITTEN_OUT):
-        return "A is not stored as a dense matrix, and is too large to write out"
-    return None
+def obstacles(batch: Batch) -> dict[str, bool]:
+    """What may keep the kernel from solving this batch, for `use_kernel`."""
+    A, y, observer = batch.A, batch.y, batch.observer
+    return {
+        "the problem is complex": y.is_complex() or A.dtype.is_complex,
+        "the problem is not on the CPU": not y.is_cpu or not has_values(y),
+        "a callback or a history needs every iteration": observer is not None and observer.wants_steps,
+        "A is not stored as a dense matrix, and is too large to write out": not can_write_out(A),
+    }
 
 
 def is_faster(batch: Batch, terms: LassoTerms) -> bool:
-    """Whether the kernel is likely to finish before the tensor path.
+    """Whether the kernel is likely to finish an elastic net before the tensor path.
 
     Its work grows with the cube of the support, which only ``l2`` lets exceed m. The first signal's support is
     estimated from the ridge solution, as if A's rows were orthogonal.
     """
     A, (m, n) = batch.A, batch.A.shape
-    if not terms.l2 or n <= max(m, _CHEAP_SUPPORT) or A.batch_shape or not len(batch):
+    if n <= max(m, _CHEAP_SUPPORT) or A.batch_shape or not len(batch):
         return True
-    gradient = A.adjoint(batch.y[:1]).abs() * terms.l2 / (terms.l2 + A.column_energy() * n / m)
+    l2 = terms.l2[:1] if isinstance(terms.l2, Tensor) else terms.l2
+    gradient = A.adjoint(batch.y[:1]).abs() * l2 / (l2 + A.column_energy() * n / m)
     return int((gradient > terms.thresholds[:1]).sum()) <= max(m, _CHEAP_SUPPORT)
 
 
@@ -75,6 +74,7 @@ def active_set(batch: Batch, terms: LassoTerms, max_iter: int | None) -> Result:
     A, count, (m, n) = batch.A, len(batch), batch.A.shape
     y, lam = np.ascontiguousarray(batch.y.numpy(force=True)), np.array(terms.lam.numpy(force=True)[:, 0], np.float64)
     weights = np.ones((1, _padded(n))) if terms.weights is None else _padded_rows(terms.weights.numpy(force=True))
+    l2 = np.array(terms.l2.numpy(force=True) if isinstance(terms.l2, Tensor) else terms.l2, np.float64).reshape(-1)
     box = np.empty((2, n))
     box[0] = -np.inf if terms.lower is None else terms.lower.numpy(force=True)
     box[1] = np.inf if terms.upper is None else terms.upper.numpy(force=True)
@@ -87,13 +87,13 @@ def active_set(batch: Batch, terms: LassoTerms, max_iter: int | None) -> Result:
     tile = _TILE if len(gram.matrix) else 1
 
     # Only a ridge lets the active set outgrow the rank, be it the user's or one at rounding level.
-    places = min(n if terms.l2 else 2 * m + 1, n, _LARGEST_SUPPORT)
+    places = min(n if is_elastic(terms) else 2 * m + 1, n, _LARGEST_SUPPORT)
     max_rounds = sys.maxsize if max_iter is None else min(int(max_iter), sys.maxsize)
     if batch.allowance is not None and count:
         max_rounds = min(max_rounds, int(batch.allowance.min()))
     x, rounds, violation = np.zeros((count, n), y.dtype), np.zeros(count, np.int64), np.zeros(count)
     x0 = np.empty((0, 0)) if batch.x0 is None else np.array(batch.x0.numpy(force=True), np.float64, order="C")
-    problem = (*columns, *gram, *_by_precision(y), lam, weights, box, float(terms.l2), x0)
+    problem = (*columns, *gram, *_by_precision(y), lam, weights, box, l2, x0)
     settings, answers = (max_rounds, float(np.finfo(y.dtype).eps)), (*_by_precision(x), rounds, violation)
 
     def work(start: int, stop: int) -> None:

@@ -18,17 +18,18 @@ from torchcs.base.schedules import balancing_factor, halpern, halpern_history
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
 from torchcs.core.layer import Layer
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import Recipe, Solve
+from torchcs.core.methods.registry import register
 from torchcs.core.options import Option
-from torchcs.core.papers import Paper
-from torchcs.core.registry import Solve, solver
+from torchcs.core.problem.terms import OF_SUPPORT
 from torchcs.core.result import Result, Status, put_rows, take_rows, total_iterations, with_info
 from torchcs.core.solver import Solver
 from torchcs.operators import Operator
 from torchcs.operators.dual import projection_dual
 from torchcs.operators.graded import graded
-from torchcs.penalties import L1
+from torchcs.penalties import L1, Group
 from torchcs.penalties.base import Weights
-from torchcs.strategies.joint import Snapshots, jointly
 from torchcs.strategies.rounding import Round
 from torchcs.strategies.warm_start import WarmStart
 
@@ -77,7 +78,7 @@ class BasisPursuit(Layer[BasisPursuitState]):
     """
 
     iterates = ("x", "subgradient")
-    _loss = "squared"
+    data_loss = "squared"
     max_iter = 10_000
     tolerances = (5e-5, 1e-8)
 
@@ -137,10 +138,10 @@ def _balanced(state: BasisPursuitState, primal: Tensor, dual: Tensor) -> Tensor:
 class PursuitADMM(BasisPursuit):
     """Basis pursuit that reports its dual point."""
 
-    _rescales = False
+    rescales_free_columns = False
 
     def report(self, state: BasisPursuitState, A: Operator) -> dict[str, Tensor]:
-        if isinstance(A, Snapshots):
+        if isinstance(self.penalty, Group):
             return {}
         with torch.no_grad():
             step = state.threshold / as_real(self.penalty.unit, state.x)  # for the weights as the user gave them
@@ -155,7 +156,7 @@ class ExactPursuit(Exact):
     layer: Any
 
     def can_finish(self, batch: Batch) -> bool:
-        alone = isinstance(batch.A, Snapshots) or (self.differentiable and torch.is_grad_enabled())
+        alone = isinstance(self.layer.penalty, Group) or (self.differentiable and torch.is_grad_enabled())
         return super().can_finish(batch) and not alone
 
     def problem(self, batch: Batch) -> tuple[LassoTerms, Tensor]:
@@ -224,49 +225,46 @@ _DEPARTURES = (
 )
 
 
-@solver("bp", "Basis pursuit", objective="‖x‖₁ subject to Ax = y", citation=_PAPER, departures=_DEPARTURES)
-def bp(
-    solve: Solve,
-    *,
-    weights: Weights = None,
-    nonnegative: bool = False,
-    alphabet: Alphabet | None = None,
-    joint: bool = False,
-    published: bool = False,
-) -> BaseSolver:
-    return bpdn(
-        solve,
-        noise_std=0.0,
-        weights=weights,
-        nonnegative=nonnegative,
-        alphabet=alphabet,
-        joint=joint,
-        published=published,
-    )
+class _Pursuit(Recipe):
+    citation = _PAPER
+    departures = _DEPARTURES
+    honours = OF_SUPPORT
+
+    def pursuit(self, solve: Solve, noise_std: Option, alphabet: Alphabet | None) -> BaseSolver:
+        if self.published:
+            pursuit = solve(TextbookPursuit(L1(**self.terms.of_penalty), noise_std=noise_std))
+        else:
+            pursuit = solve(PursuitADMM(noise_std=noise_std, **self.terms.of_penalty), kind=ExactPursuit)
+        return pursuit if alphabet is None else Round(pursuit, alphabet, noise_std=noise_std)
 
 
-@solver(
-    "bpdn",
-    "Basis pursuit denoising",
-    objective="‖x‖₁ subject to ‖y − Ax‖ ≤ noise_std·√m",
-    citation=_PAPER,
-    departures=_DEPARTURES,
-)
-def bpdn(
-    solve: Solve,
-    *,
-    noise_std: Option = None,
-    weights: Weights = None,
-    nonnegative: bool = False,
-    alphabet: Alphabet | None = None,
-    joint: bool = False,
-    published: bool = False,
-) -> BaseSolver:
-    if check_flag("published", published):
-        pursuit = solve(TextbookPursuit(L1(weights=weights, nonnegative=nonnegative), noise_std=noise_std))
-    else:
-        pursuit = solve(PursuitADMM(noise_std=noise_std, weights=weights, nonnegative=nonnegative), kind=ExactPursuit)
-    return jointly(pursuit if alphabet is None else Round(pursuit, alphabet, noise_std=noise_std), joint)
+@register("bp")
+class BPRecipe(_Pursuit):
+    summary = "Basis pursuit"
+    objective = "‖x‖₁ subject to Ax = y"
+
+    weights: Weights = None
+    nonnegative: bool = False
+    alphabet: Alphabet | None = None
+    published: bool = False
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        return self.pursuit(solve, 0.0, self.alphabet)
+
+
+@register("bpdn")
+class BPDNRecipe(_Pursuit):
+    summary = "Basis pursuit denoising"
+    objective = "‖x‖₁ subject to ‖y − Ax‖ ≤ noise_std·√m"
+
+    noise_std: Option = None
+    weights: Weights = None
+    nonnegative: bool = False
+    alphabet: Alphabet | None = None
+    published: bool = False
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        return self.pursuit(solve, self.noise_std, self.alphabet)
 
 
 def after_bpdn(solve: Solve, method: BaseSolver, wanted: bool, **options: Any) -> BaseSolver:

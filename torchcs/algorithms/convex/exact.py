@@ -15,11 +15,10 @@ from torchcs.core.batch import Batch
 from torchcs.core.layer import Layer
 from torchcs.core.result import Result, Status, put_rows, total_iterations, with_info
 from torchcs.core.solver import Solver
-from torchcs.operators import Dense, Operator
 from torchcs.operators.dual import full_dual
-from torchcs.strategies.joint import Snapshots
+from torchcs.operators.scaled import can_write_out, with_exact_solves
+from torchcs.operators.snapshots import single_of
 
-_WRITTEN_OUT = 2**22  # entries up to which a matrix-free operator is worth writing out
 _LEAST_ADMM, _MOST_ADMM = 300, 2500  # iterations before Newton's method takes over; round choices
 _SLACK = 50  # a gap is first order in the dual point's error, and so this far above a step's size at equal accuracy
 
@@ -36,7 +35,7 @@ class Exact(Solver):
         if not self.can_finish(batch):
             result = self.proven(super().solve(batch), batch, self)
             return with_info(result, total_iterations=result.iterations)
-        admm, size = copy.copy(self), min((batch.A.single if isinstance(batch.A, Snapshots) else batch.A).shape)
+        admm, size = copy.copy(self), min(single_of(batch.A)[0].shape)
         # A Newton solve costs about as much as 2·min(m, n) iterations, so neither can waste more than the other takes.
         admm.max_iter = min(self.max_iter, max(_LEAST_ADMM, min(2 * size, _MOST_ADMM)))
         result = self.proven(Solver.solve(admm, batch), batch, self)
@@ -44,11 +43,11 @@ class Exact(Solver):
 
     def prepared(self, batch: Batch) -> Batch:
         """The batch as every stage is to see it. A small operator without exact solves gets them as a matrix."""
-        return batch.replace(A=_written_out(batch.A))
+        return batch.replace(A=with_exact_solves(batch.A))
 
     def can_finish(self, batch: Batch) -> bool:
         """Whether Newton's method can take over. Apple's GPUs lack its double precision."""
-        return fits_in_memory(batch.A) and has_double(batch.y.device)
+        return can_write_out(batch.A) and has_double(batch.y.device)
 
     def proven(self, result: Result, batch: Batch, solver: Solver) -> Result:
         """The result of ``solver``, in which a signal stays converged only if its dual point proves that."""
@@ -92,18 +91,3 @@ def hand_over(result: Result, solver: BaseSolver, batch: Batch, max_iter: int, w
         second = solver.run(batch.replace(x0=result.x.detach() if warm else batch.x0, allowance=left).select(rows))
         result, spent = put_rows(result, rows, second), spent.index_add(0, rows, total_iterations(second))
     return with_info(result, total_iterations=spent)
-
-
-def fits_in_memory(A: Operator) -> bool:
-    """Whether A is a stored matrix, or small enough to be written out."""
-    if isinstance(A, Snapshots):
-        return fits_in_memory(A.single)
-    return isinstance(A, Dense) or (not A.batch_shape and A.shape[0] * max(A.shape) <= _WRITTEN_OUT)
-
-
-def _written_out(A: Operator) -> Operator:
-    if A.solves_exactly or isinstance(A, Dense) or not fits_in_memory(A):
-        return A
-    if isinstance(A, Snapshots):
-        return Snapshots(_written_out(A.single), A.count)
-    return A._derived("written out", lambda A: Dense(A.to_dense()))

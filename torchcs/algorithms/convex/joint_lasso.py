@@ -1,5 +1,6 @@
-"""The Lasso of several snapshots with one support: ½‖AX − Y‖² + λ·Σⱼ‖xⱼ‖₂, for the rows xⱼ of X."""
+"""Newton's method for the group Lasso, ½‖Ax − y‖² + λ·Σⱼ‖xⱼ‖₂, of which that of joint signals is a cheap case."""
 
+import copy
 from typing import Any
 
 import torch
@@ -8,9 +9,12 @@ from torch.linalg import cholesky_ex, solve_triangular
 
 from torchcs.algorithms.convex.lasso_problem import LassoTerms
 from torchcs.algorithms.convex.newton import NewtonLasso, NewtonState, Shrunk, hessian_width, smoothed_soft
-from torchcs.base.numerics import nonzero
+from torchcs.base.numerics import as_pairs, nonzero
+from torchcs.operators import Operator
 from torchcs.operators.graded import Graded, graded
-from torchcs.strategies.joint import Snapshots
+from torchcs.operators.snapshots import Snapshots
+from torchcs.penalties import Group
+from torchcs.penalties.group import magnitudes
 
 
 class _GradedSnapshots(Snapshots):
@@ -29,25 +33,48 @@ class _GradedSnapshots(Snapshots):
         return self._each(self.single.rotate, y)
 
 
-class NewtonJointLasso(NewtonLasso):
-    """`NewtonLasso` for `Snapshots` and a `Group` penalty.
+class NewtonGroupLasso(NewtonLasso):
+    """`NewtonLasso` for a `Group`, whose prox has as its Jacobian a multiple of I plus rank one along each group."""
 
-    The Jacobian of a group's prox is a multiple of I, plus a term of rank one along the group. So the Hessian is one
-    m×m matrix for all snapshots, plus rank n, and Woodbury's identity inverts it at a cost that hardly depends on the
-    number of snapshots. Snapshots that differ in their matrix or their active constraints each get their own m×m one.
-    """
+    penalty: Group
+
+    def footprint(self, A: Operator) -> int:
+        return max(*A.shape, min(A.shape) * A.shape[1] // 4)
 
     def _graded(self, A: Any) -> Any:
-        return _GradedSnapshots(A)
+        R = copy.copy(graded(A))  # the coefficients of a group share one step
+        R.norms = self.penalty._spread(self.penalty._norms(R.norms) / self.penalty._norms(torch.ones_like(R.norms)))
+        return R
 
     def _prox(self, state: NewtonState, R: Any) -> Tensor:
-        return self.penalty.prox(state.u, state.lam, state.sigma / R.norms[..., :: R.count].square())
+        return self.penalty.prox(state.u, state.lam, state.sigma / self.penalty._pooled(R.norms).square())
 
     def _smoothed_prox(self, u: Tensor, state: NewtonState, R: Any) -> Shrunk:
         terms, allowed = LassoTerms.of(self.penalty, state.lam, R), self.penalty.feasible(u)
         along, across = smoothed_soft(terms.magnitudes(allowed), terms, state, R)
         moves = allowed == u if terms.weights is None else (allowed == u) & terms.weights.isfinite()
         return Shrunk(allowed * across, moves * along, moves * across)
+
+    def _projected_jacobian(self, shrunk: Shrunk, u: Tensor, R: Any) -> Tensor:
+        across = R.matrix * (shrunk.across.relu().sqrt() / R.norms)[:, None]
+        radial = (shrunk.along - shrunk.across).relu().sqrt() * shrunk.x / nonzero(magnitudes(self.penalty, shrunk.x))
+        along = self.penalty._sums(R.matrix * (radial / R.norms)[:, None])
+        weighted = as_pairs(torch.cat([along, across, *[1j * across] * u.is_complex()], -1).mT.contiguous())
+        return weighted.mT @ weighted
+
+
+class NewtonJointLasso(NewtonGroupLasso):
+    """The same where the groups are the coefficients of `Snapshots`.
+
+    The Hessian is one m×m matrix for all snapshots, plus rank n, and Woodbury's identity inverts it at a cost that
+    hardly depends on the number of snapshots. Snapshots that differ in their matrix or their active constraints each
+    get their own m×m one.
+    """
+
+    footprint = NewtonLasso.footprint
+
+    def _graded(self, A: Any) -> Any:
+        return _GradedSnapshots(A)
 
     def _newton_step(self, shrunk: Shrunk, gradient: Tensor, state: NewtonState, R: Any) -> Tensor:
         (m, n), own_matrices = R.single.shape, R.single.matrix.ndim > 2

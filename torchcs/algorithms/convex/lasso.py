@@ -1,6 +1,7 @@
 """``lasso``: the order in which the kernel, ADMM and Newton's method take a batch, and the network."""
 
 import dataclasses
+import math
 from typing import Any
 
 import torch
@@ -9,33 +10,30 @@ from torch import Tensor
 from torchcs.algorithms.admm_mcp.layer import ADMM
 from torchcs.algorithms.admm_mcp.rules import ADMMState
 from torchcs.algorithms.convex import active_set
-from torchcs.algorithms.convex.exact import Exact, fits_in_memory, hand_over
-from torchcs.algorithms.convex.joint_lasso import NewtonJointLasso
+from torchcs.algorithms.convex.exact import Exact, hand_over
+from torchcs.algorithms.convex.joint_lasso import NewtonGroupLasso, NewtonJointLasso
 from torchcs.algorithms.convex.lasso_gradient import with_lasso_gradient
 from torchcs.algorithms.convex.lasso_problem import LassoTerms
 from torchcs.algorithms.convex.matched_admm import MatchedADMM, MatchedADMMState
 from torchcs.algorithms.convex.newton import NewtonLasso
 from torchcs.algorithms.convex.textbook_admm import TextbookADMM
-from torchcs.base.checks import check_flag
 from torchcs.base.numerics import column
-from torchcs.base.parameters import Learn
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
+from torchcs.core.compiled.backend import Backend, check_backend, use_kernel
 from torchcs.core.defaults import default_lam
-from torchcs.core.kernels import Backend, check_backend, use_kernel
-from torchcs.core.networks import stack
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import Recipe, Solve
+from torchcs.core.methods.registry import register
 from torchcs.core.options import Option
-from torchcs.core.papers import Paper
-from torchcs.core.registry import Solve, network, solver
 from torchcs.core.result import Result, count_statuses, with_info
 from torchcs.core.solver import Solver
-from torchcs.core.unrolled import Unrolled
 from torchcs.operators import Operator
 from torchcs.operators.dual import ridge_dual
+from torchcs.operators.scaled import WRITTEN_OUT, can_write_out
+from torchcs.operators.snapshots import Snapshots
 from torchcs.penalties import L1
-from torchcs.penalties.base import Weights
-from torchcs.penalties.bounds import Bounds
-from torchcs.strategies.joint import jointly
+from torchcs.penalties.norms import is_elastic
 
 
 class Lasso(BaseSolver):
@@ -52,23 +50,26 @@ class Lasso(BaseSolver):
         self.quick, self.sure, self.backend = quick, sure, check_backend(backend)
 
     def runs_kernel(self, batch: Batch) -> bool:
-        # With l2, each chunk decides for itself.
-        return use_kernel(self.backend, active_set.obstacle(batch)) and not self.sure.layer.penalty.l2
+        pays = not is_elastic(self.sure.layer.penalty) or active_set.is_faster(batch, self._terms(batch))
+        return use_kernel(self.backend, active_set.obstacles(batch), pays)
 
     def solve(self, batch: Batch) -> Result:
-        sure = self.sure
-        if use_kernel(self.backend, active_set.obstacle(batch)):
-            layer = batch.bind(sure.layer)
-            terms = LassoTerms.of(layer.penalty, _lam(layer, batch), batch.A)
-            if self.backend == "numba" or active_set.is_faster(batch, terms):
-                result = active_set.active_set(batch, terms, sure.max_iter)
-                if not any(count_statuses(result.status)[1:]):
-                    return with_info(result, total_iterations=result.iterations)
-                return sure.finished(result, sure.prepared(batch))
-        batch = sure.prepared(batch)
+        return self._by_kernel(batch) if self.runs_kernel(batch) else self._by_layers(self.sure.prepared(batch))
+
+    def _terms(self, batch: Batch) -> LassoTerms:
+        layer = batch.bind(self.sure.layer)
+        return LassoTerms.of(layer.penalty, _lam(layer, batch), batch.A)
+
+    def _by_kernel(self, batch: Batch) -> Result:
+        result = active_set.active_set(batch, self._terms(batch), self.sure.max_iter)
+        if any(count_statuses(result.status)[1:]):
+            return self.sure.finished(result, self.sure.prepared(batch))
+        return with_info(result, total_iterations=result.iterations)
+
+    def _by_layers(self, batch: Batch) -> Result:
+        sure, first = self.sure, batch
         if not batch.A.solves_exactly or batch.x0 is not None or "rho" in batch.options:
             return sure.solve(batch)
-        first = batch
         if batch.observer is not None and batch.observer.wants_steps:  # then the slowest signal spends for all
             first = batch.replace(allowance=torch.full_like(batch.rows, (sure.max_iter + 1) // 2))
         return hand_over(sure.proven(self.quick.run(first), batch, self.quick), sure, batch, sure.max_iter)
@@ -77,7 +78,7 @@ class Lasso(BaseSolver):
 class LassoMatchedADMM(MatchedADMM):
     """Matched ADMM that reports its dual point."""
 
-    _rescales = False
+    rescales_free_columns = False
 
     def report(self, state: MatchedADMMState, A: Operator) -> dict[str, Tensor]:
         return ridge_dual(A, state.r, state.rho)
@@ -86,7 +87,7 @@ class LassoMatchedADMM(MatchedADMM):
 class LassoADMM(ADMM):
     """ADMM that reports its dual point."""
 
-    _rescales = False
+    rescales_free_columns = False
 
     def report(self, state: ADMMState, A: Operator) -> dict[str, Tensor]:
         with torch.no_grad():
@@ -110,19 +111,32 @@ class ExactLasso(Exact):
         return hand_over(result, _ByNewton(self), batch, self.max_iter, warm=True)
 
 
-class ExactJointLasso(ExactLasso):
-    """`ExactLasso` inside `Joint`. Gradients come from ADMM, which then runs alone."""
+class ExactGroupLasso(ExactLasso):
+    """`ExactLasso` with ``groups`` or ``joint``. Gradients come from ADMM, which then runs alone."""
 
     def has_dual(self, result: Result, batch: Batch) -> bool:
-        return fits_in_memory(batch.A)
+        return can_write_out(batch.A)
 
     def can_finish(self, batch: Batch) -> bool:
-        real_part_only = self.layer.penalty.nonnegative and batch.y.is_complex()
-        return super().can_finish(batch) and not (real_part_only or (self.differentiable and torch.is_grad_enabled()))
+        A, real_part_only = batch.A, self.layer.penalty.nonnegative and batch.y.is_complex()
+        # Groups within joint signals have no structure that Newton's method uses, so all of A ⊗ I is written out.
+        too_large = (
+            isinstance(A, Snapshots) and not self._only_joint(A) and (A.batch_shape or math.prod(A.shape) > WRITTEN_OUT)
+        )
+        return super().can_finish(batch) and not (
+            real_part_only or too_large or (self.differentiable and torch.is_grad_enabled())
+        )
 
     def finished(self, result: Result, batch: Batch) -> Result:
+        newton = (NewtonJointLasso if self._only_joint(batch.A) else NewtonGroupLasso)(self.layer.penalty)
         batch = batch.with_options(lam=self.problem(batch)[0].lam)
-        return hand_over(result, self.newton(NewtonJointLasso(self.layer.penalty)), batch, self.max_iter, warm=True)
+        return hand_over(result, self.newton(newton), batch, self.max_iter, warm=True)
+
+    def _only_joint(self, A: Operator) -> bool:
+        return isinstance(A, Snapshots) and self.layer.penalty.labels is None and self.layer.penalty.size == A.count
+
+
+ExactJointLasso = ExactGroupLasso  # its name in what version 0.2 pickled
 
 
 class _ByNewton(BaseSolver):
@@ -147,69 +161,47 @@ def _lam(layer: Any, batch: Batch) -> Tensor:
     return column(default_lam(batch.A, batch.y, layer.penalty), batch.y)
 
 
-@solver(
-    "lasso",
-    "The Lasso, solved exactly",
-    objective="½‖Ax − y‖² + λ‖x‖₁",
-    citation=Paper(
+@register("lasso")
+class LassoRecipe(Recipe):
+    summary = "The Lasso, solved exactly"
+    objective = "½‖Ax − y‖² + λ‖x‖₁"
+    citation = Paper(
         "Boyd, Stephen and Parikh, Neal and Chu, Eric and Peleato, Borja and Eckstein, Jonathan",
         "Distributed Optimization and Statistical Learning via the Alternating Direction Method of Multipliers",
         "Foundations and Trends in Machine Learning",
         2011,
-    ),
-    departures=(
+    )
+    departures = (
         "Real problems on a CPU go to a compiled active-set method, which finds the exact minimiser.",
         "Elsewhere ADMM is over-relaxed and adapts ρ to each signal, where section 6.4 keeps one ρ.",
         "An answer is converged only if a dual point proves it, and Newton's method finishes the signals where ADMM "
         "stalls; the paper's small residuals do not imply optimality on a coherent matrix.",
-    ),
-)
-def lasso(
-    solve: Solve,
-    *,
-    lam: Option = None,
-    rho: Option = None,
-    weights: Weights = None,
-    nonnegative: bool = False,
-    bounds: Bounds = None,
-    l2: float = 0.0,
-    backend: Backend = "auto",
-    joint: bool = False,
-    published: bool = False,
-) -> BaseSolver:
-    penalty = L1(weights=weights, nonnegative=nonnegative, bounds=bounds, l2=l2)
-    if check_flag("published", published):
-        use_kernel(check_backend(backend), "published=True asks for ADMM")
-        return jointly(solve(TextbookADMM(penalty, lam=lam, rho=rho)), joint)
-    sure = solve(LassoADMM(penalty, lam=lam, rho=rho), kind=ExactJointLasso if joint else ExactLasso)
-    if rho is None and not (solve.grad or solve.learn or check_flag("joint", joint)):
-        # A signal that is given up keeps at least half of its iterations for the next method.
-        matched = LassoMatchedADMM(penalty, lam=lam, give_up_within=sure.max_iter // 2)
-        quick = solve(matched)
-        quick.max_iter = min(matched.max_iter, sure.max_iter)
-        return Lasso(quick, sure, backend)
-    use_kernel(check_backend(backend), "rho, grad, learn and joint belong to the ADMM layer")
-    if sure.layer.keep.raw is None and sure.layer.step.raw is None:
-        return jointly(sure, joint)
-    # These two factors move the fixed point, so that the answer is no longer the Lasso's.
-    return jointly(solve(ADMM(penalty, lam=lam, rho=rho)), joint)
+    )
+    honours = ("weights", "nonnegative", "bounds", "l2", "total", "joint", "groups")
+    published_lacks = ("total",)
+    network_options = "tied learn lam rho terms"
 
+    lam: Option = None
+    rho: Option = None
+    backend: Backend = "auto"
+    published: bool = False
 
-@network("lasso")
-def lasso_network(
-    depth: int,
-    A: Operator | None,
-    *,
-    tied: bool = False,
-    learn: Learn = True,
-    lam: Option = None,
-    rho: Option = None,
-    weights: Weights = None,
-    nonnegative: bool = False,
-    bounds: Bounds = None,
-    l2: float = 0.0,
-) -> Unrolled:
-    def layer(index: int) -> ADMM:
-        return ADMM(L1(weights=weights, nonnegative=nonnegative, bounds=bounds, l2=l2), lam=lam, rho=rho)
+    def solver(self, solve: Solve) -> BaseSolver:
+        penalty, grouped = L1(**self.terms.of_penalty), self.terms.grouped
+        if self.published:
+            use_kernel(self.backend, {"published=True asks for ADMM": True})
+            return solve(TextbookADMM(penalty, lam=self.lam, rho=self.rho))
+        sure = solve(LassoADMM(penalty, lam=self.lam, rho=self.rho), kind=ExactGroupLasso if grouped else ExactLasso)
+        if self.rho is None and not (solve.grad or solve.learn or grouped):
+            # A signal that is given up keeps at least half of its iterations for the next method.
+            matched = LassoMatchedADMM(penalty, lam=self.lam, give_up_within=sure.max_iter // 2)
+            quick = dataclasses.replace(solve, max_iter=min(matched.max_iter, sure.max_iter))(matched)
+            return Lasso(quick, sure, self.backend)
+        use_kernel(self.backend, {"rho, grad, learn, groups and joint belong to the ADMM layer": True})
+        if sure.layer.keep.raw is None and sure.layer.step.raw is None:
+            return sure
+        # These two factors move the fixed point, so that the answer is no longer the Lasso's.
+        return solve(ADMM(penalty, lam=self.lam, rho=self.rho))
 
-    return stack(layer, depth, tied, learn)
+    def layer(self, index: int, depth: int) -> ADMM:
+        return ADMM(L1(**self.terms.of_penalty), lam=self.lam, rho=self.rho)

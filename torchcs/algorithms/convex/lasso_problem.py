@@ -8,13 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcs.base.numerics import dot, eps, nonzero, norm, squared
-from torchcs.core.free_columns import free_fit
+from torchcs.base.numerics import Scalar, as_real, dot, eps, nonzero, norm
 from torchcs.core.options import PerSignal
+from torchcs.core.problem.free_columns import free_fit
 from torchcs.operators import Operator
 from torchcs.penalties import L1, Group
+from torchcs.penalties.base import check_length
 from torchcs.penalties.bounds import bound_for
-from torchcs.strategies.joint import Snapshots
+from torchcs.penalties.group import magnitudes, per_group, ungrouped
+from torchcs.penalties.norms import is_elastic
 
 ROUNDING = 20 * torch.finfo(torch.float64).eps
 """What a proof forgives in an inner product of unit vectors. Single precision gets no more: it goes on in double."""
@@ -31,26 +33,26 @@ class LassoTerms(NamedTuple):
     weights: Tensor | None = None  # (1 or batch, n): 0 frees a column, and infinity excludes it
     lower: Tensor | None = None  # (n,), possibly infinite
     upper: Tensor | None = None
-    l2: float = 0.0
-    snapshots: int = 1  # so many successive entries form one xⱼ, whose magnitude is their Euclidean norm
+    l2: Scalar = 0.0  # a number or (batch, 1)
+    group: Group | None = None  # the entries of a group form one xⱼ, whose magnitude is their Euclidean norm
 
     @staticmethod
     def of(penalty: L1 | Group, lam: Tensor, A: Operator) -> "LassoTerms":
         """The terms of a penalty that is bound to a batch, in the precision of A."""
-        if isinstance(penalty, Group):
-            assert isinstance(A, Snapshots) and isinstance(penalty.penalty, L1)
-            terms = LassoTerms.of(penalty.penalty, lam, A.single)
-            weights, lower = (None if part is None else part.repeat_interleave(A.count, -1) for part in terms[1:3])
-            return terms._replace(weights=weights, lower=lower, snapshots=A.count)
+        group, penalty = penalty if isinstance(penalty, Group) else None, ungrouped(penalty)
+        l2 = as_real(penalty.l2, lam) if isinstance(penalty.l2, Tensor) else penalty.l2
         if penalty.weights is penalty.lower is penalty.upper is None and not penalty.nonnegative:
-            return LassoTerms(lam, l2=penalty.l2)
+            return LassoTerms(lam, l2=l2, group=group)
         x = torch.empty(0, A.shape[1], dtype=A.dtype, device=A.device)
-        weights = None if penalty.weights is None else penalty._weights_for(x).relu()
+        weights = penalty.weights if group is None else group.column_weights()
+        if weights is not None:
+            check_length(weights, A.shape[1])
+            weights = torch.atleast_2d(as_real(weights, x).relu())
         bounds = penalty.lower, penalty.upper
         lower, upper = (None if bound is None else bound_for(bound, x).expand(A.shape[1]) for bound in bounds)
         if penalty.nonnegative:
             lower = lam.new_zeros(x.shape[-1]) if lower is None else lower.relu()
-        return LassoTerms(lam, None if weights is None else torch.atleast_2d(weights), lower, upper, penalty.l2)
+        return LassoTerms(lam, weights, lower, upper, l2, group)
 
     @property
     def thresholds(self) -> Tensor:
@@ -59,9 +61,7 @@ class LassoTerms(NamedTuple):
 
     def magnitudes(self, x: Tensor) -> Tensor:
         """|xⱼ|, for each entry of x."""
-        if self.snapshots == 1:
-            return x.abs()
-        return squared(x).unflatten(-1, (-1, self.snapshots)).sum(-1).sqrt().repeat_interleave(self.snapshots, -1)
+        return magnitudes(self.group, x)
 
     def moves(self, x: Tensor) -> Tensor:
         """Where x is neither held at zero nor at a bound."""
@@ -73,13 +73,15 @@ class LassoTerms(NamedTuple):
     def value(self, x: Tensor) -> Tensor:
         """The penalty, as a column."""
         sizes = self.magnitudes(x) if self.weights is None else self.weights.nan_to_num(posinf=0) * self.magnitudes(x)
-        value = self.lam / self.snapshots * sizes.sum(-1, keepdim=True)
-        return value + self.l2 / 2 * norm(x).square() if self.l2 else value
+        value = self.lam * per_group(self.group, sizes).sum(-1, keepdim=True)
+        return value + self.l2 / 2 * norm(x).square() if is_elastic(self) else value
 
     def distance(self, x: Tensor, correlation: Tensor) -> Tensor:
         """For each coefficient, how far a correlation lies from the subgradients at x. It is negative inside them."""
-        thresholds, signs = self.thresholds, x.sgn() if self.snapshots == 1 else x / nonzero(self.magnitudes(x))
-        excess = torch.addcmul(correlation - self.l2 * x if self.l2 else correlation, thresholds, signs, value=-1)
+        thresholds, signs = self.thresholds, x.sgn() if self.group is None else x / nonzero(self.magnitudes(x))
+        excess = torch.addcmul(
+            correlation - self.l2 * x if is_elastic(self) else correlation, thresholds, signs, value=-1
+        )
         if self.lower is not None:
             excess = torch.where(x.real <= self.lower, excess.real.relu(), excess.real)
         if self.upper is not None:

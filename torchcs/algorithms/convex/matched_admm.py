@@ -45,7 +45,7 @@ class MatchedADMM(Layer[MatchedADMMState]):
     the iterations of plain ADMM. There is no guarantee, so a signal that falls behind reports an infinite residual.
     """
 
-    _loss = "squared"
+    data_loss = "squared"
     max_iter = 500
     give_up_within = 500
     check_every = 2

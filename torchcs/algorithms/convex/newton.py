@@ -12,9 +12,9 @@ from torch import Tensor
 from torchcs.algorithms.convex.lasso_problem import ROUNDING, LassoTerms, least_radius, optimality
 from torchcs.base.numerics import as_complex, as_pairs, as_real, column, dot, in_double, nonzero, norm, peak
 from torchcs.core.defaults import default_lam
-from torchcs.core.free_columns import free_fit
 from torchcs.core.layer import Layer
 from torchcs.core.options import Option
+from torchcs.core.problem.free_columns import free_fit
 from torchcs.operators import Operator
 from torchcs.operators.graded import Graded, graded
 from torchcs.penalties import L1, Group
@@ -111,9 +111,23 @@ class NewtonLasso(Layer[NewtonState]):
 
     def _newton_step(self, shrunk: Shrunk, gradient: Tensor, state: NewtonState, R: Graded) -> Tensor:
         """The inverse of the Hessian, times the gradient."""
-        hessian = state.sigma[..., None] * _projected_jacobian(shrunk, state.u, R) + self._curvature(state, R)
+        hessian = state.sigma[..., None] * self._projected_jacobian(shrunk, state.u, R) + self._curvature(state, R)
         factor = torch.linalg.cholesky_ex(hessian).L
         return as_complex(torch.cholesky_solve(as_pairs(gradient)[..., None], factor)[..., 0], gradient)
+
+    def _projected_jacobian(self, shrunk: Shrunk, u: Tensor, R: Graded) -> Tensor:
+        """A·J·Aᴴ for unit columns, over the real and imaginary parts."""
+        factors = [shrunk.along.sqrt() / R.norms]
+        if u.is_complex():
+            phase = torch.where(shrunk.across * u.abs() > 0, u.sgn(), 1)
+            factors = [factors[0] * phase, 1j * phase * shrunk.across.relu().sqrt() / R.norms]
+        columns, (rows, n) = R.matrix.mT, R.shape
+        if n > (most := hessian_width(rows, n)):
+            largest = shrunk.along.topk(most).indices
+            columns = columns.expand(len(u), n, rows).gather(1, largest[..., None].expand(-1, -1, rows))
+            factors = [factor.gather(1, largest) for factor in factors]
+        weighted = as_pairs(torch.cat([columns * factor[..., None] for factor in factors], 1))
+        return weighted.mT @ weighted
 
     def _typical_weight(self, b: Tensor, R: Graded) -> Tensor:
         """The median weight of a penalised unit column."""
@@ -205,21 +219,6 @@ def _ramp(a: Tensor, smoothing: Tensor) -> tuple[Tensor, Tensor]:
     root = torch.addcmul(4 * smoothing + torch.finfo(a.dtype).tiny, a, a).sqrt_()
     value = a.relu() + 2 * smoothing / (root + a.abs())  # in this form nothing cancels
     return value, value / root
-
-
-def _projected_jacobian(shrunk: Shrunk, u: Tensor, R: Graded) -> Tensor:
-    """A·J·Aᴴ for unit columns, over the real and imaginary parts."""
-    factors = [shrunk.along.sqrt() / R.norms]
-    if u.is_complex():
-        phase = torch.where(shrunk.across * u.abs() > 0, u.sgn(), 1)
-        factors = [factors[0] * phase, 1j * phase * shrunk.across.relu().sqrt() / R.norms]
-    columns, (rows, n) = R.matrix.mT, R.shape
-    if n > (most := hessian_width(rows, n)):
-        largest = shrunk.along.topk(most).indices
-        columns = columns.expand(len(u), n, rows).gather(1, largest[..., None].expand(-1, -1, rows))
-        factors = [factor.gather(1, largest) for factor in factors]
-    weighted = as_pairs(torch.cat([columns * factor[..., None] for factor in factors], 1))
-    return weighted.mT @ weighted
 
 
 class NewtonPursuit(NewtonLasso):

@@ -1,6 +1,6 @@
 """The proximal gradient iteration behind ``ista`` and ``fista``."""
 
-from collections.abc import Callable
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -14,16 +14,14 @@ from torchcs.base.schedules import falling, nesterov
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.defaults import default_lam
 from torchcs.core.layer import Layer
-from torchcs.core.networks import stack
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import Recipe, Solve
+from torchcs.core.methods.registry import register
 from torchcs.core.options import Option
-from torchcs.core.papers import Paper
-from torchcs.core.registry import Solve, network, solver
-from torchcs.core.unrolled import Unrolled
+from torchcs.core.problem.terms import OF_PENALTY, OF_SUPPORT
 from torchcs.operators import Operator
 from torchcs.penalties import L1
-from torchcs.penalties.base import Weights, check_shrinkage
-from torchcs.penalties.bounds import Bounds
-from torchcs.strategies.joint import jointly
+from torchcs.penalties.base import check_shrinkage
 
 _TEST_THRESHOLD = 0.01  # over max|x|, that of the step which tests optimality; a round choice
 # Left free, training takes steps that suit the typical signal, and diverge on a slightly denser one.
@@ -60,7 +58,7 @@ class ProximalGradient(Layer[ProximalGradientState]):
     max_iter = 20_000
     tolerances = (1e-5, 1e-9)
     restart = True
-    _loss = "squared"
+    data_loss = "squared"
 
     def __init__(
         self,
@@ -113,82 +111,56 @@ class ProximalGradient(Layer[ProximalGradientState]):
         return self.penalty.prox(v, lam, step) if hasattr(self.penalty, "prox") else self.penalty.shrink(v, step * lam)
 
 
-def _gradient_solver(accelerate: bool) -> Callable[..., BaseSolver]:
-    def recipe(
-        solve: Solve,
-        *,
-        lam: Option = None,
-        step: float = 1.0,
-        weights: Weights = None,
-        nonnegative: bool = False,
-        bounds: Bounds = None,
-        l2: float = 0.0,
-        joint: bool = False,
-        published: bool = False,
-    ) -> BaseSolver:
-        penalty = L1(weights=weights, nonnegative=nonnegative, bounds=bounds, l2=l2)
-        restart = not check_flag("published", published)
-        layer = ProximalGradient(penalty, lam=lam, step=step, accelerate=accelerate, restart=restart)
-        return jointly(solve(layer), joint)
+class TrainableGradient(ProximalGradient):
+    """A network's layer: a factor on λ starts at ``lam_gain``, and training cannot leave the stable steps."""
 
-    return recipe
+    def __init__(self, penalty: L1, lam: Option, step: float, accelerate: bool, lam_gain: float) -> None:
+        super().__init__(penalty, lam=lam, step=step, accelerate=accelerate)
+        stable = _STABLE_ACCELERATED_STEP if accelerate else _STABLE_STEP
+        self.lam_gain, self.step = Bounded(lam_gain), Bounded(step, high=stable if step < stable else math.inf)
+        self.momentum_gain = Bounded(high=_MOST_MOMENTUM) if accelerate else None
 
 
-def _gradient_network(accelerate: bool) -> Callable[..., Unrolled]:
-    def recipe(
-        depth: int,
-        A: Operator | None,
-        *,
-        tied: bool = False,
-        learn: Learn = True,
-        lam: Option = None,
-        step: float = 1.0,
-        weights: Weights = None,
-        nonnegative: bool = False,
-        bounds: Bounds = None,
-        l2: float = 0.0,
-    ) -> Unrolled:
-        def layer(index: int) -> ProximalGradient:
-            penalty = L1(weights=weights, nonnegative=nonnegative, bounds=bounds, l2=l2)
-            descent = ProximalGradient(penalty, lam=lam, step=step, accelerate=accelerate)
-            if lam is None:
-                descent.lam_gain = Bounded(falling(_FIRST_LAM, _LAST_LAM, index, depth))
-            if step < (stable := _STABLE_ACCELERATED_STEP if accelerate else _STABLE_STEP):
-                descent.step = Bounded(step, high=stable)
-            if accelerate:
-                descent.momentum_gain = Bounded(high=_MOST_MOMENTUM)
-            return descent
-
-        return stack(layer, depth, tied, learn)
-
-    return recipe
-
-
-solver(
-    "ista",
-    "The Lasso, by iterative soft thresholding",
-    objective="½‖Ax − y‖² + λ‖x‖₁",
-    citation=Paper(
+@register("ista")
+class ISTARecipe(Recipe):
+    summary = "The Lasso, by iterative soft thresholding"
+    objective = "½‖Ax − y‖² + λ‖x‖₁"
+    citation = Paper(
         "Daubechies, Ingrid and Defrise, Michel and De Mol, Christine",
         "An Iterative Thresholding Algorithm for Linear Inverse Problems with a Sparsity Constraint",
         "Communications on Pure and Applied Mathematics",
         2004,
-    ),
-)(_gradient_solver(accelerate=False))
-solver(
-    "fista",
-    "The Lasso, by soft thresholding with restarted momentum",
-    objective="½‖Ax − y‖² + λ‖x‖₁",
-    citation=Paper(
+    )
+    honours = (*OF_PENALTY, *OF_SUPPORT)
+    network_options = "tied learn lam step terms"
+    accelerate = False
+
+    lam: Option = None
+    step: float = 1.0
+    published: bool = False
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        penalty, restart = L1(**self.terms.of_penalty), not self.published
+        return solve(
+            ProximalGradient(penalty, lam=self.lam, step=self.step, accelerate=self.accelerate, restart=restart)
+        )
+
+    def layer(self, index: int, depth: int) -> ProximalGradient:
+        lam_gain = falling(_FIRST_LAM, _LAST_LAM, index, depth) if self.lam is None else 1.0
+        return TrainableGradient(L1(**self.terms.of_penalty), self.lam, self.step, self.accelerate, lam_gain)
+
+
+@register("fista")
+class FISTARecipe(ISTARecipe):
+    summary = "The Lasso, by soft thresholding with restarted momentum"
+    citation = Paper(
         "Beck, Amir and Teboulle, Marc",
         "A Fast Iterative Shrinkage-Thresholding Algorithm for Linear Inverse Problems",
         "SIAM Journal on Imaging Sciences",
         2009,
-    ),
-    departures=(
+    )
+    departures = (
         "The momentum restarts whenever a step turns back, as O'Donoghue and Candès (2015) propose, which stops the "
         "oscillation near the answer.",
-    ),
-)(_gradient_solver(accelerate=True))
-network("ista")(_gradient_network(accelerate=False))
-network("fista")(_gradient_network(accelerate=True))
+    )
+    accelerate = True

@@ -4,9 +4,10 @@ from torch import Tensor
 
 from torchcs.algorithms.greedy.fixed_support import DEPARTURES, FixedSupportPursuit, FixedSupportState, with_sparsity
 from torchcs.core.base_solver import BaseSolver
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import Recipe, Solve
+from torchcs.core.methods.registry import register
 from torchcs.core.options import Option
-from torchcs.core.papers import Paper
-from torchcs.core.registry import Solve, solver
 from torchcs.operators import Operator
 
 _FIT_SHARE = 0.9  # of m, the most columns in a fit; the best of 0.5 to 0.9 on Gaussian matrices of four shapes
@@ -33,21 +34,24 @@ class CoSaMP(FixedSupportPursuit):
         return b * support if self.published else self.fit(support, state.y, A)
 
 
-@solver(
-    "cosamp",
-    "Compressive sampling matching pursuit",
-    objective="½‖Ax − y‖² subject to ‖x‖₀ ≤ sparsity",
-    citation=Paper(
+@register("cosamp")
+class CoSaMPRecipe(Recipe):
+    summary = "Compressive sampling matching pursuit"
+    objective = "½‖Ax − y‖² subject to ‖x‖₀ ≤ sparsity"
+    citation = Paper(
         "Needell, Deanna and Tropp, Joel A.",
         "CoSaMP: Iterative Signal Recovery from Incomplete and Inaccurate Samples",
         "Applied and Computational Harmonic Analysis",
         2009,
-    ),
-    departures=(
+    )
+    departures = (
         *DEPARTURES,
         "It adds fewer than 2k columns where the fit would otherwise use nearly all measurements, and so be unstable.",
         "It fits y again on the k columns that it keeps, as subspace pursuit does, which lowers the error in noise.",
-    ),
-)
-def cosamp(solve: Solve, *, sparsity: Option = None, published: bool = False) -> BaseSolver:
-    return with_sparsity(solve, lambda k: CoSaMP(k, published=published), sparsity)
+    )
+
+    sparsity: Option = None
+    published: bool = False
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        return with_sparsity(solve, lambda k: CoSaMP(k, published=self.published), self.sparsity)

@@ -12,8 +12,8 @@ from torchcs.base.checks import check_flag
 from torchcs.base.numerics import column, eps, in_double, nonzero, relative
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.layer import Layer
+from torchcs.core.methods.recipe import Solve
 from torchcs.core.options import Option
-from torchcs.core.registry import Solve
 from torchcs.core.result import Result
 from torchcs.operators import Operator
 from torchcs.operators.columns import chosen_columns, combine

@@ -5,9 +5,10 @@ from torch import Tensor
 from torchcs.algorithms.greedy.fixed_support import DEPARTURES, FixedSupportPursuit, FixedSupportState, with_sparsity
 from torchcs.base.checks import check_number
 from torchcs.core.base_solver import BaseSolver
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import Recipe, Solve
+from torchcs.core.methods.registry import register
 from torchcs.core.options import Option
-from torchcs.core.papers import Paper
-from torchcs.core.registry import Solve, solver
 from torchcs.operators import Operator
 
 # A step of 1 sticks at wrong supports, and a longer one never settles. The best of four schedules on five kinds of
@@ -38,20 +39,24 @@ class HTP(FixedSupportPursuit):
         return self.fit(self.largest(state.x + step * correlation, state.sparsity), state.y, A)
 
 
-@solver(
-    "htp",
-    "Hard thresholding pursuit",
-    objective="½‖Ax − y‖² subject to ‖x‖₀ ≤ sparsity",
-    citation=Paper(
+@register("htp")
+class HTPRecipe(Recipe):
+    summary = "Hard thresholding pursuit"
+    objective = "½‖Ax − y‖² subject to ‖x‖₀ ≤ sparsity"
+    citation = Paper(
         "Foucart, Simon",
         "Hard Thresholding Pursuit: An Algorithm for Compressive Sensing",
         "SIAM Journal on Numerical Analysis",
         2011,
-    ),
-    departures=(
+    )
+    departures = (
         *DEPARTURES,
         "The step falls from 2.5 to the paper's 1, which lets it leave wrong supports early on.",
-    ),
-)
-def htp(solve: Solve, *, sparsity: Option = None, step: float | None = None, published: bool = False) -> BaseSolver:
-    return with_sparsity(solve, lambda k: HTP(k, step=step, published=published), sparsity)
+    )
+
+    sparsity: Option = None
+    step: float | None = None
+    published: bool = False
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        return with_sparsity(solve, lambda k: HTP(k, step=self.step, published=self.published), self.sparsity)

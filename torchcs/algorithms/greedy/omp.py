@@ -17,18 +17,19 @@ from torchcs.algorithms.greedy.matching_pursuit import (
 )
 from torchcs.algorithms.greedy.simultaneous import SimultaneousPursuit
 from torchcs.algorithms.greedy.support import DEPENDENT
-from torchcs.base.checks import check_flag, has_values
+from torchcs.base.checks import has_values
 from torchcs.base.numerics import eps, nonzero
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
-from torchcs.core.kernels import Backend, check_backend, run_slices, use_kernel
+from torchcs.core.compiled.backend import Backend, check_backend, use_kernel
+from torchcs.core.compiled.threads import run_slices
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import Recipe, Solve
+from torchcs.core.methods.registry import register
 from torchcs.core.options import Option
-from torchcs.core.papers import Paper
-from torchcs.core.registry import Solve, solver
 from torchcs.core.result import Result, Status
 from torchcs.core.solver import Solver
 from torchcs.operators import Dense
-from torchcs.strategies.joint import Joint
 from torchcs.strategies.warm_start import WarmStart
 
 _LARGEST_GRAM = 2**26  # entries: 256 MB in single precision
@@ -51,21 +52,6 @@ class PursuitSolver(Solver):
         self.backend = check_backend(backend)
 
     def runs_kernel(self, batch: Batch) -> bool:
-        # Without the Gram matrix, the layer's matrix products serve many signals sooner.
-        slower = self.backend == "auto" and batch.A.shape[1] ** 2 > _LARGEST_GRAM and len(batch) > _PRODUCT_SPEEDUP
-        return not slower and use_kernel(self.backend, self._obstacle(batch))
-
-    def solve(self, batch: Batch) -> Result:
-        if not self.runs_kernel(batch):
-            return super().solve(batch)
-        layer = batch.bind(self.layer)
-        m, n = batch.A.shape
-        signals = max(len(batch), math.prod(batch.shape))  # other chunks share the Gram matrix
-        atoms = min(m, n, layer.given.most_sparsity or m // 4 + 1)
-        whole_gram = n * n <= _LARGEST_GRAM and signals * atoms * _PRODUCT_SPEEDUP >= n
-        return self._run_kernel(layer, batch, whole_gram, cost=atoms * n * (atoms // 2 if whole_gram else m))
-
-    def _obstacle(self, batch: Batch) -> str | None:
         A, y = batch.A, batch.y
         obstacles = {
             "the data are not on the CPU": y.device.type != "cpu" or not has_values(y),
@@ -78,7 +64,20 @@ class PursuitSolver(Solver):
             "published=True asks for the layer": self.layer.published,
             "the layer is not plain OMP": type(self.layer) is not MatchingPursuit or self.layer.atoms != 1,
         }
-        return next((reason for reason, holds in obstacles.items() if holds), None)
+        # Without the Gram matrix, the layer's matrix products serve many signals sooner.
+        return use_kernel(
+            self.backend, obstacles, pays=A.shape[1] ** 2 <= _LARGEST_GRAM or len(batch) <= _PRODUCT_SPEEDUP
+        )
+
+    def solve(self, batch: Batch) -> Result:
+        if not self.runs_kernel(batch):
+            return super().solve(batch)
+        layer = batch.bind(self.layer)
+        m, n = batch.A.shape
+        signals = max(len(batch), math.prod(batch.shape))  # other chunks share the Gram matrix
+        atoms = min(m, n, layer.given.most_sparsity or m // 4 + 1)
+        whole_gram = n * n <= _LARGEST_GRAM and signals * atoms * _PRODUCT_SPEEDUP >= n
+        return self._run_kernel(layer, batch, whole_gram, cost=atoms * n * (atoms // 2 if whole_gram else m))
 
     def _run_kernel(self, layer: MatchingPursuit, batch: Batch, whole_gram: bool, cost: float) -> Result:
         from torchcs.algorithms.greedy.omp_kernel import Room, Rules, pursue
@@ -141,33 +140,31 @@ def pruned(solve: Solve, layer: MatchingPursuit, sparsity: Option, noise_std: Op
     return WarmStart(solve(layer), solve(MatchingPursuit(sparsity=sparsity, noise_std=noise_std)))
 
 
-@solver(
-    "omp",
-    "Orthogonal matching pursuit",
-    objective=OBJECTIVE,
-    citation=Paper(
+@register("omp")
+class OMPRecipe(Recipe):
+    summary = "Orthogonal matching pursuit"
+    objective = OBJECTIVE
+    citation = Paper(
         "Tropp, Joel A. and Gilbert, Anna C.",
         "Signal Recovery from Random Measurements via Orthogonal Matching Pursuit",
         "IEEE Transactions on Information Theory",
         2007,
-    ),
-    departures=(
+    )
+    departures = (
         *DEPARTURES,
         "With joint=True it ranks atoms by the Euclidean norm of their correlations, which is the energy that they "
         "explain, and not by the sum of magnitudes of Tropp, Gilbert and Strauss (2006).",
-    ),
-)
-def omp(
-    solve: Solve,
-    *,
-    sparsity: Option = None,
-    noise_std: Option = None,
-    backend: Backend = "auto",
-    joint: bool = False,
-    published: bool = False,
-) -> BaseSolver:
-    if check_flag("joint", joint):
-        use_kernel(check_backend(backend), "joint=True asks for the layer")
-        return Joint(solve(SimultaneousPursuit(sparsity=sparsity, noise_std=noise_std, published=published)))
-    layer = MatchingPursuit(sparsity=sparsity, noise_std=noise_std, published=published)
-    return solve(layer, kind=functools.partial(PursuitSolver, backend=backend))
+    )
+    honours = ("joint",)
+
+    sparsity: Option = None
+    noise_std: Option = None
+    backend: Backend = "auto"
+    published: bool = False
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        options: dict[str, Any] = {"sparsity": self.sparsity, "noise_std": self.noise_std, "published": self.published}
+        if self.terms.joint:
+            use_kernel(self.backend, {"joint=True asks for the layer": True})
+            return solve(SimultaneousPursuit(**options))
+        return solve(MatchingPursuit(**options), kind=functools.partial(PursuitSolver, backend=self.backend))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchcs.core.kernels import kernel
+from torchcs.core.compiled.backend import kernel
 
 _part = kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)  # quicker to compile, and never called from Python
 _vectorised = functools.partial(_part, fastmath={"reassoc", "contract", "nsz"})  # infinity keeps its meaning

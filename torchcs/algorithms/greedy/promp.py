@@ -4,13 +4,13 @@ from torch import Tensor
 
 from torchcs.algorithms.greedy.matching_pursuit import MatchingPursuit
 from torchcs.algorithms.greedy.omp import DEPARTURES, OBJECTIVE, pruned
-from torchcs.algorithms.parts import check_unused
 from torchcs.base.alphabets import Alphabet
 from torchcs.base.numerics import peak
 from torchcs.core.base_solver import BaseSolver
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import Recipe, Solve
+from torchcs.core.methods.registry import register
 from torchcs.core.options import Option, PerSignal
-from torchcs.core.papers import Paper
-from torchcs.core.registry import Solve, solver
 from torchcs.operators import Operator
 from torchcs.strategies.rounding import Round
 
@@ -36,33 +36,30 @@ class PreprojectedPursuit(MatchingPursuit):
         return guess * (guess.abs() >= threshold)
 
 
-@solver(
-    "promp",
-    "Orthogonal matching pursuit from the large entries of A†y, rounded to an alphabet",
-    objective=f"{OBJECTIVE}, then the nearest values of the alphabet",
-    citation=Paper(
+@register("promp")
+class PROMPRecipe(Recipe):
+    summary = "Orthogonal matching pursuit from the large entries of A†y, rounded to an alphabet"
+    objective = f"{OBJECTIVE}, then the nearest values of the alphabet"
+    citation = Paper(
         "Flinth, Axel and Kutyniok, Gitta",
         "PROMP: A Sparse Recovery Approach to Lattice-Valued Signals",
         "Applied and Computational Harmonic Analysis",
         2018,
-    ),
-    departures=(
+    )
+    departures = (
         *DEPARTURES,
         "The first support has at most m/2 atoms, so that the other measurements can show it to be wrong.",
         "Told sparsity or noise_std, it drops the wrong atoms of the first support and fits again before it rounds.",
-    ),
-)
-def promp(
-    solve: Solve,
-    *,
-    alphabet: Alphabet | None = None,
-    sparsity: Option = None,
-    noise_std: Option = None,
-    threshold: Option = None,
-    published: bool = False,
-) -> BaseSolver:
-    layer = PreprojectedPursuit(threshold=threshold, noise_std=noise_std, published=published)
-    if published:
-        check_unused(sparsity=sparsity)  # the paper stops on the residual alone
-    pursuit = solve(layer) if published else pruned(solve, layer, sparsity, noise_std)
-    return Round(pursuit, alphabet, noise_std=noise_std)
+    )
+    published_lacks = ("sparsity",)
+
+    alphabet: Alphabet | None = None
+    sparsity: Option = None
+    noise_std: Option = None
+    threshold: Option = None
+    published: bool = False
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        layer = PreprojectedPursuit(threshold=self.threshold, noise_std=self.noise_std, published=self.published)
+        pursuit = solve(layer) if self.published else pruned(solve, layer, self.sparsity, self.noise_std)
+        return Round(pursuit, self.alphabet, noise_std=self.noise_std)

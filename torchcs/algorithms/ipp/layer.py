@@ -71,7 +71,7 @@ class IPP(Layer[IPPState]):
         tensor([0., 0., 2.])
     """
 
-    _loss = "squared"
+    data_loss = "squared"
     _first_threshold = 3.0  # in units of max|A†y|, from section III-A
 
     def __init__(

@@ -12,8 +12,8 @@ from torchcs.base.numerics import column, eps, exceeds, median, nonzero, norm, p
 from torchcs.base.schedules import extended, grow
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
+from torchcs.core.methods.recipe import Solve
 from torchcs.core.options import Option
-from torchcs.core.registry import Solve
 from torchcs.operators import Operator
 from torchcs.penalties.base import levels
 from torchcs.strategies.fallback import Fallback, beyond_luck, leaves_only_noise, shortened

@@ -57,7 +57,7 @@ class LCAADMM(Layer[LCAState]):
     """
 
     max_iter = 2000
-    _loss = "squared"
+    data_loss = "squared"
 
     def __init__(
         self,
@@ -134,7 +134,7 @@ class LCAADMM(Layer[LCAState]):
         step, size = step_length(before, after), nonzero(norm(after.centre) + after.threshold)
         return torch.maximum(step / size, self.schedule.unfinished(before, after, step))[:, 0]
 
-    def _strengths(self) -> tuple[str, ...]:
+    def weight_factors(self) -> tuple[str, ...]:
         return "lam", "threshold"
 
 

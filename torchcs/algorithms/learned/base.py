@@ -6,13 +6,15 @@ from typing import Self
 from torch import Tensor
 
 from torchcs.algorithms.learned.matrices import Matrix, Origin
+from torchcs.algorithms.parts import scaled
 from torchcs.base.checks import unknown_name
 from torchcs.base.memory import check_memory
-from torchcs.base.numerics import norm
+from torchcs.base.numerics import column, norm
 from torchcs.base.parameters import Learn, bounded_values
 from torchcs.core.layer import Layer, State
 from torchcs.operators import Operator
 from torchcs.penalties import L1
+from torchcs.penalties.group import noise_gain
 
 
 class MatrixLayer(Layer[State]):
@@ -23,12 +25,18 @@ class MatrixLayer(Layer[State]):
         weights: Takes a residual ``(batch, m)`` to a correction ``(batch, n)``.
     """
 
+    published = False
+
     analytic = False
     """Whether the method defines its matrix, so that it is never learned."""
 
     def __init__(self, origin: Origin, weights: Matrix) -> None:
         super().__init__()
         self.origin, self.weights, self.penalty = origin, weights, L1()
+
+    def _scale(self, correction: Tensor) -> Tensor:
+        """The unit of the thresholds: that of x as published, and otherwise the size of the first correction."""
+        return scaled(column(1.0, correction) if self.published else rms(correction), noise_gain(self.penalty))
 
     def learn(self, learn: Learn = True) -> Self:
         if self.analytic or learn is False or not isinstance(learn, bool | Iterable):

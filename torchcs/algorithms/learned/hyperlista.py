@@ -7,13 +7,16 @@ from torch import Tensor
 
 from torchcs.algorithms.learned.base import TRAINING_ERROR, MatrixLayer, one_matrix
 from torchcs.algorithms.learned.matrices import Matrix, Origin, analytic_weights
+from torchcs.algorithms.parts import scaled
 from torchcs.base.numerics import eps, exceeds, nonzero
-from torchcs.base.parameters import Bounded, Learn
-from torchcs.core.networks import stack
-from torchcs.core.papers import Paper
-from torchcs.core.registry import network
+from torchcs.base.parameters import Bounded
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import Recipe
+from torchcs.core.methods.registry import register
+from torchcs.core.problem.terms import OF_SUPPORT
 from torchcs.core.unrolled import Unrolled
 from torchcs.operators import Operator
+from torchcs.penalties.group import magnitudes, noise_gain, per_group
 
 
 class HyperLISTAState(NamedTuple):
@@ -52,33 +55,37 @@ class HyperLISTA(MatrixLayer[HyperLISTAState]):
         error = A.pinv(r).abs().mean(-1, keepdim=True)
         momentum = self.momentum(error) * x.detach().abs().sign().sum(-1, keepdim=True) / m
         v = self.weights.added(torch.addcmul(x, x - state.previous, momentum.clamp(max=1)), r)
-        threshold = self.threshold(error) * error
+        threshold = scaled(self.threshold(error) * error, noise_gain(self.penalty))
         progress = -(error / nonzero(state.scale)).clamp(eps(error), 1).log()
         places = torch.arange(1, min(m, n) + 1, device=x.device)
-        size, order = v.detach().abs().topk(min(m, n))
+        size, order = magnitudes(self.penalty, v.detach()).topk(min(m, n))
         unshrunk = (self.support(error) * m * progress - places + 1).clamp(0, 1) * exceeds(size, threshold.detach())
         shrunk = 1 - unshrunk.new_zeros(v.shape).scatter(-1, order, unshrunk)
-        return state._replace(x=self.penalty.shrink(v, threshold * shrunk), previous=x)
+        return state._replace(x=self.penalty.shrink(v, per_group(self.penalty, threshold * shrunk)), previous=x)
 
 
-@network(
-    "hyperlista",
-    "ALISTA with momentum, steered by its residual through three learned numbers",
-    objective=TRAINING_ERROR,
-    citation=Paper(
+@register("hyperlista")
+class HyperLISTARecipe(Recipe):
+    summary = "ALISTA with momentum, steered by its residual through three learned numbers"
+    objective = TRAINING_ERROR
+    citation = Paper(
         "Chen, Xiaohan and Liu, Jialin and Wang, Zhangyang and Yin, Wotao",
         "Hyperparameter Tuning is All You Need for LISTA",
         "Advances in Neural Information Processing Systems",
         2021,
         conference=True,
-    ),
-    departures=(
+    )
+    departures = (
         "It has ALISTA's matrix and not the paper's symmetric one, and never switches to conjugate gradients.",
         "The last of the entries that pass unshrunk does so in part, so gradients train its three numbers, where the "
         "paper searches a grid.",
-    ),
-)
-def hyperlista(depth: int, A: Operator | None, *, tied: bool = True, learn: Learn = True) -> Unrolled:
-    A = one_matrix("hyperlista", A)
-    origin, weights = Origin(A), Matrix(analytic_weights(A))
-    return stack(lambda _: HyperLISTA(origin, weights), depth, tied, learn)
+    )
+    honours = OF_SUPPORT
+    network_options = "tied learn terms"
+
+    tied: bool = True
+
+    def network(self, depth: int, A: Operator | None) -> Unrolled:
+        A = one_matrix("hyperlista", A)
+        origin, weights = Origin(A), Matrix(analytic_weights(A))
+        return self.stack(lambda _: HyperLISTA(origin, weights), depth)

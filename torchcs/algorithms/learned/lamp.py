@@ -7,12 +7,11 @@ from torch import Tensor
 
 from torchcs.algorithms.learned.base import TRAINED_TOGETHER, TRAINING_ERROR, MatrixLayer, one_matrix, rms
 from torchcs.algorithms.learned.matrices import Matrix, Origin, analytic_weights
-from torchcs.base.checks import check_flag
 from torchcs.base.numerics import as_real, nonzero
-from torchcs.base.parameters import Bounded, Learn
-from torchcs.core.networks import stack
-from torchcs.core.papers import Paper
-from torchcs.core.registry import network
+from torchcs.base.parameters import Bounded
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import Recipe
+from torchcs.core.methods.registry import register
 from torchcs.core.unrolled import Unrolled
 from torchcs.operators import Dense, Operator
 
@@ -82,29 +81,26 @@ def _published_weights(A: Operator) -> Tensor:
     return weights * (A.shape[1] / nonzero((weights * matrix).sum().real))
 
 
-@network(
-    "lamp",
-    "Learned AMP, with an m×n matrix in each layer",
-    objective=TRAINING_ERROR,
-    citation=Paper(
+@register("lamp")
+class LAMPRecipe(Recipe):
+    summary = "Learned AMP, with an m×n matrix in each layer"
+    objective = TRAINING_ERROR
+    citation = Paper(
         "Borgerding, Mark and Schniter, Philip and Rangan, Sundeep",
         "AMP-Inspired Deep Networks for Sparse Linear Inverse Problems",
         "IEEE Transactions on Signal Processing",
         2017,
-    ),
-    departures=(
+    )
+    departures = (
         "The threshold follows ‖Br‖/√n and not ‖r‖/√m, so it suits an ill-conditioned A and columns of any norm.",
         "The matrices start from ALISTA's analytic one, which needs no constant with units.",
         "The Onsager term has a learned factor of its own and is capped, so that a dense estimate does not diverge.",
         TRAINED_TOGETHER,
-    ),
-)
-def lamp(
-    depth: int, A: Operator | None, *, tied: bool = False, learn: Learn = True, published: bool = False
-) -> Unrolled:
-    A = one_matrix("lamp", A, 1 if tied else depth)
-    kind, weights = (
-        (PublishedLAMP, _published_weights) if check_flag("published", published) else (LAMP, analytic_weights)
     )
-    origin, start = Origin(A), weights(A)
-    return stack(lambda _: kind(origin, Matrix(start)), depth, tied, learn)
+    network_options = "tied learn published"
+
+    def network(self, depth: int, A: Operator | None) -> Unrolled:
+        A = one_matrix("lamp", A, 1 if self.tied else depth)
+        kind, weights = (PublishedLAMP, _published_weights) if self.published else (LAMP, analytic_weights)
+        origin, start = Origin(A), weights(A)
+        return self.stack(lambda _: kind(origin, Matrix(start)), depth)

@@ -6,21 +6,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcs.algorithms.learned.base import TRAINED_TOGETHER, TRAINING_ERROR, MatrixLayer, one_matrix, rms
+from torchcs.algorithms.learned.base import TRAINED_TOGETHER, TRAINING_ERROR, MatrixLayer, one_matrix
 from torchcs.algorithms.learned.matrices import Matrix, Origin, analytic_weights
 from torchcs.base.checks import check_flag, check_number
 from torchcs.base.numerics import as_real, column, exceeds, kth_largest
-from torchcs.base.parameters import Bounded, Learn
+from torchcs.base.parameters import Bounded
 from torchcs.base.schedules import falling
-from torchcs.core.networks import stack
-from torchcs.core.papers import Paper
-from torchcs.core.registry import network
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import Recipe
+from torchcs.core.methods.registry import register
+from torchcs.core.problem.terms import OF_SUPPORT
 from torchcs.core.unrolled import Unrolled
 from torchcs.operators import Dense, Operator
+from torchcs.penalties.group import magnitudes, per_group
 
 # Round starting values, which training then moves. Thresholds are over the root mean square of the first correction.
 _STEP_SAFETY = 0.8
 _THRESHOLD_DECAY, _LEAST_THRESHOLD, _TIED_THRESHOLD = 0.75, 0.005, 0.1
+_SUPPORT_LIMIT = 0.13  # from Chen et al.
 _PUBLISHED_LAM = 0.4  # as in the code of ALISTA's authors, for unit columns and non-zeros of size 1
 
 
@@ -64,8 +67,6 @@ class LISTA(MatrixLayer[LISTAState]):
         feedback: G, which starts as BA.
     """
 
-    published = False
-
     def __init__(self, start: _Start, index: int, weights: Matrix, feedback: Matrix) -> None:
         super().__init__(start.origin, weights)
         self.feedback, self.published = feedback, start.published
@@ -77,7 +78,7 @@ class LISTA(MatrixLayer[LISTAState]):
         return LISTAState(
             torch.zeros_like(correction) if x0 is None else x0,
             correction,
-            column(1.0, y) if self.published else rms(correction),
+            self._scale(correction),
         )
 
     def forward(self, state: LISTAState, A: Operator) -> LISTAState:
@@ -104,8 +105,6 @@ class CoupledLISTA(MatrixLayer[CoupledState]):
         support_limit: The largest such share.
     """
 
-    published = False
-
     def __init__(self, start: _Start, index: int, weights: Matrix, support_step: float, support_limit: float) -> None:
         super().__init__(start.origin, weights)
         self.published = start.published
@@ -116,7 +115,7 @@ class CoupledLISTA(MatrixLayer[CoupledState]):
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> CoupledState:
         self.origin.check(A, y)
         correction = self.weights(y)
-        scale = column(1.0, y) if self.published else rms(correction)
+        scale = self._scale(correction)
         return CoupledState(torch.zeros_like(correction) if x0 is None else x0, y, scale, column(0.0, y))
 
     def forward(self, state: CoupledState, A: Operator) -> CoupledState:
@@ -124,11 +123,11 @@ class CoupledLISTA(MatrixLayer[CoupledState]):
         threshold = self.threshold(v) * state.scale
         if not (self.support_step and self.support_limit):
             return state._replace(x=self.penalty.shrink(v, threshold))
-        size, depth, n = v.detach().abs(), state.depth + 1, A.shape[1]
+        size, depth, n = magnitudes(self.penalty, v.detach()), state.depth + 1, A.shape[1]
         trusted = ((depth * self.support_step).clamp(max=self.support_limit) * n).round().long()
         least = kth_largest(size, trusted + 1, math.ceil(self.support_limit * n) + 1).maximum(threshold.detach())
         threshold = torch.addcmul(threshold, threshold, exceeds(size, least), value=-1)
-        return state._replace(x=self.penalty.shrink(v, threshold), depth=depth)
+        return state._replace(x=self.penalty.shrink(v, per_group(self.penalty, threshold)), depth=depth)
 
 
 class ALISTA(CoupledLISTA):
@@ -152,90 +151,83 @@ _DEPARTURES = (
 )
 
 
-@network(
-    "lista",
-    "Learned ISTA, with an n×n matrix in each layer",
-    objective=TRAINING_ERROR,
-    citation=Paper(
+@register("lista")
+class LISTARecipe(Recipe):
+    summary = "Learned ISTA, with an n×n matrix in each layer"
+    objective = TRAINING_ERROR
+    citation = Paper(
         "Gregor, Karol and LeCun, Yann",
         "Learning Fast Approximations of Sparse Coding",
         "International Conference on Machine Learning",
         2010,
         conference=True,
-    ),
-    departures=(
+    )
+    departures = (
         *_DEPARTURES,
         "As in the comparisons of Chen et al. (2018), each layer has its own matrix and one threshold for all entries, "
         "also with published=True; tied=True shares them among the layers, as Gregor and LeCun do.",
-    ),
-)
-def lista(
-    depth: int, A: Operator | None, *, tied: bool = False, learn: Learn = True, published: bool = False
-) -> Unrolled:
-    A = one_matrix("lista", A, 1 if tied else depth, square=True)
-    start = _start(A, depth, tied, published)
-    weights, feedback = Matrix(start.weights), A.to_dense().detach().mT @ start.weights
-    return stack(lambda index: LISTA(start, index, weights, Matrix(feedback)), depth, tied, learn)
+    )
+    honours = OF_SUPPORT
+    network_options = "tied learn terms published"
+
+    def network(self, depth: int, A: Operator | None) -> Unrolled:
+        A = one_matrix("lista", A, 1 if self.tied else depth, square=True)
+        start = _start(A, depth, self.tied, self.published)
+        weights, feedback = Matrix(start.weights), A.to_dense().detach().mT @ start.weights
+        return self.stack(lambda index: LISTA(start, index, weights, Matrix(feedback)), depth)
 
 
-@network(
-    "lista-cp",
-    "LISTA with coupled weights: an m×n matrix in each layer",
-    objective=TRAINING_ERROR,
-    citation=_COUPLING,
-    departures=_DEPARTURES,
-)
-def lista_cp(
-    depth: int, A: Operator | None, *, tied: bool = False, learn: Learn = True, published: bool = False
-) -> Unrolled:
-    return lista_cpss(depth, one_matrix("lista-cp", A), tied=tied, learn=learn, support_step=0.0, published=published)
+@register("lista-cp")
+class LISTACPRecipe(Recipe):
+    summary = "LISTA with coupled weights: an m×n matrix in each layer"
+    objective = TRAINING_ERROR
+    citation = _COUPLING
+    departures = _DEPARTURES
+    honours = OF_SUPPORT
+    network_options = "tied learn terms published"
+
+    def network(self, depth: int, A: Operator | None) -> Unrolled:
+        start = _start(one_matrix("lista-cp", A, 1 if self.tied else depth), depth, self.tied, self.published)
+        return self.stack(lambda index: CoupledLISTA(start, index, Matrix(start.weights), 0.0, _SUPPORT_LIMIT), depth)
 
 
-@network(
-    "lista-cpss",
-    "LISTA-CP that leaves its largest entries unshrunk",
-    objective=TRAINING_ERROR,
-    citation=_COUPLING,
-    departures=_DEPARTURES,
-)
-def lista_cpss(
-    depth: int,
-    A: Operator | None,
-    *,
-    tied: bool = False,
-    learn: Learn = True,
-    support_step: float = 0.012,
-    support_limit: float = 0.13,
-    published: bool = False,
-) -> Unrolled:
-    start = _start(one_matrix("lista-cpss", A, 1 if tied else depth), depth, tied, published)
-    support = support_step, support_limit
-    return stack(lambda index: CoupledLISTA(start, index, Matrix(start.weights), *support), depth, tied, learn)
+@register("lista-cpss")
+class LISTACPSSRecipe(Recipe):
+    summary = "LISTA-CP that leaves its largest entries unshrunk"
+    objective = TRAINING_ERROR
+    citation = _COUPLING
+    departures = _DEPARTURES
+    honours = OF_SUPPORT
+    network_options = "tied learn terms support_step support_limit published"
+
+    support_step: float = 0.012
+    support_limit: float = _SUPPORT_LIMIT
+
+    def network(self, depth: int, A: Operator | None) -> Unrolled:
+        start = _start(one_matrix("lista-cpss", A, 1 if self.tied else depth), depth, self.tied, self.published)
+        support = self.support_step, self.support_limit
+        return self.stack(lambda index: CoupledLISTA(start, index, Matrix(start.weights), *support), depth)
 
 
-@network(
-    "alista",
-    "LISTA-CPSS with analytic weights, which learns only steps and thresholds",
-    objective=TRAINING_ERROR,
-    citation=Paper(
+@register("alista")
+class ALISTARecipe(Recipe):
+    summary = "LISTA-CPSS with analytic weights, which learns only steps and thresholds"
+    objective = TRAINING_ERROR
+    citation = Paper(
         "Liu, Jialin and Chen, Xiaohan and Wang, Zhangyang and Yin, Wotao",
         "ALISTA: Analytic Weights Are As Good As Learned Weights in LISTA",
         "International Conference on Learning Representations",
         2019,
         conference=True,
-    ),
-    departures=(_RELATIVE, TRAINED_TOGETHER),
-)
-def alista(
-    depth: int,
-    A: Operator | None,
-    *,
-    tied: bool = False,
-    learn: Learn = True,
-    support_step: float = 0.012,
-    support_limit: float = 0.13,
-    published: bool = False,
-) -> Unrolled:
-    start = _start(one_matrix("alista", A), depth, tied, published, analytic=True)
-    weights = Matrix(start.weights)
-    return stack(lambda index: ALISTA(start, index, weights, support_step, support_limit), depth, tied, learn)
+    )
+    departures = (_RELATIVE, TRAINED_TOGETHER)
+    honours = OF_SUPPORT
+    network_options = "tied learn terms support_step support_limit published"
+
+    support_step: float = 0.012
+    support_limit: float = _SUPPORT_LIMIT
+
+    def network(self, depth: int, A: Operator | None) -> Unrolled:
+        start = _start(one_matrix("alista", A), depth, self.tied, self.published, analytic=True)
+        weights = Matrix(start.weights)
+        return self.stack(lambda index: ALISTA(start, index, weights, self.support_step, self.support_limit), depth)

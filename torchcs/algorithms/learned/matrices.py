@@ -10,6 +10,7 @@ from torchcs.base.checks import has_values
 from torchcs.base.numerics import Scalar, as_real, nonzero, relative
 from torchcs.operators import Dense, Operator
 from torchcs.operators.products import plus_times, times
+from torchcs.operators.snapshots import single_of
 
 # Adam moves an entry by about its rate at each step. In this unit, the rate that suits thresholds suits matrices too.
 _UNIT = 0.05
@@ -33,6 +34,8 @@ class Matrix(nn.Module):
         self.register_buffer("raw", start / unit)
 
     def forward(self, rows: Tensor) -> Tensor:
+        if (count := rows.shape[-1] // len(self.raw)) > 1:  # joint signals, which lie interleaved
+            return self(rows.unflatten(-1, (len(self.raw), count)).mT).mT.flatten(-2)
         return times(rows * as_real(self.unit, rows), self._entries(rows))
 
     if TYPE_CHECKING:
@@ -40,6 +43,8 @@ class Matrix(nn.Module):
 
     def added(self, start: Tensor, rows: Tensor, gain: Scalar = 1.0) -> Tensor:
         """start + gain·rows·matrix."""
+        if rows.shape[-1] > len(self.raw):
+            return start + self(rows * gain)
         return plus_times(start, rows * (as_real(self.unit, rows) * gain), self._entries(rows))
 
     def _entries(self, like: Tensor) -> Tensor:
@@ -72,6 +77,7 @@ class Origin(nn.Module):
 
     def check(self, A: Operator, y: Tensor) -> None:
         """Raise if A cannot be that matrix, and warn if it is far from it."""
+        A, _ = single_of(A)
         if A.shape != self.shape or (self.is_complex and not y.is_complex()):
             kinds = ["complex" if flag else "real" for flag in (self.is_complex, y.is_complex())]
             raise ValueError(

@@ -15,7 +15,7 @@ from torchcs.base.numerics import column, eps, median, nonzero, norm, relative, 
 from torchcs.base.parameters import Bounded, Learn
 from torchcs.base.schedules import decay
 from torchcs.core.options import Option, PerSignal
-from torchcs.core.standard_form import in_user_weights
+from torchcs.core.problem.standard_form import in_user_weights
 from torchcs.operators import Operator
 from torchcs.penalties import MCP, SCAD
 from torchcs.penalties.base import check_shrinkage
@@ -79,7 +79,7 @@ class LqLAADMM(LearnsLam[LqLAState]):
     max_iter = 3000
     check_every = 10
     tolerances = (1e-4, 1e-7)
-    _loss = "absolute"
+    data_loss = "absolute"
 
     def __init__(
         self,
@@ -154,7 +154,7 @@ class LqLAADMM(LearnsLam[LqLAState]):
         smoothing = self.smoothing_gain(kappa) * state.smoothing
         return target / torch.addcmul(kappa, smoothing, squared(state.v / smoothing).add_(1).sqrt_())
 
-    def _strengths(self) -> tuple[str, ...] | None:
+    def weight_factors(self) -> tuple[str, ...] | None:
         return None if "mu" in self.given else ()
 
 

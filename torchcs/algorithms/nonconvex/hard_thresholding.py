@@ -6,19 +6,23 @@ import torch
 from torch import Tensor
 
 from torchcs.algorithms.convex.basis_pursuit import after_bpdn
-from torchcs.algorithms.parts import Default, check_unused, or_published
+from torchcs.algorithms.nonconvex.iht_network import FirmThresholding
 from torchcs.base.checks import check_flag
 from torchcs.base.numerics import column, dot, eps, nonzero, norm, relative
 from torchcs.base.parameters import Bounded, Learn
 from torchcs.core.base_solver import BaseSolver
+from torchcs.core.defaults import default_sparsity, sparsity_column
 from torchcs.core.layer import Layer
-from torchcs.core.options import Option, PerSignal
-from torchcs.core.papers import Paper
-from torchcs.core.registry import Solve, solver
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import SHRINKAGE_TERMS, Recipe, Solve, default
+from torchcs.core.methods.registry import register
+from torchcs.core.options import Option
 from torchcs.core.result import Result
 from torchcs.operators import Operator
-from torchcs.penalties import L0
+from torchcs.operators.snapshots import single_of
+from torchcs.penalties import L0, Group
 from torchcs.penalties.base import Weights
+from torchcs.penalties.group import kth_level
 from torchcs.strategies.grid import Grid
 from torchcs.strategies.warm_start import WarmStart
 
@@ -30,7 +34,6 @@ _LEAST_DAMPING = 1e-9  # keeps the step from underflowing
 _COARSE_RATIO = 1.5  # between the sparsities that are tried first, from m/2 down
 _FINE_GRID = (0.7, 0.8, 0.9, 1.0, 1.15, 1.3)  # fills the gaps around the best of them
 
-_STEP = Default(1.5)  # above 1/c², since a step that fails is halved
 _STEP_MARGIN = 0.99  # 1 − c in NIHT's test of a step, from its authors' program
 
 
@@ -64,7 +67,7 @@ class HardThresholding(Layer[HardThresholdingState]):
 
     max_iter = 3000
     tolerances = (1e-5, 1e-9)
-    _loss = "squared"
+    data_loss = "squared"
 
     def __init__(
         self,
@@ -111,10 +114,14 @@ class HardThresholding(Layer[HardThresholdingState]):
         return after.change[:, 0]
 
     def _largest(self, v: Tensor, sparsity: Tensor, A: Operator) -> Tensor:
+        most = self.given.most_sparsity or default_sparsity(A)
+        if isinstance(self.penalty, Group):  # a group that does not fit whole stays out
+            first_out = kth_level(self.penalty, v.detach(), sparsity + 1, most + 1)
+            return self.penalty.feasible(v) * (self.penalty.levels(v.detach()) > first_out)
         levels = self.penalty.levels(v.detach())
         if self.penalty.weights is not None:  # free entries tie with the highest
             levels = levels.masked_fill(self.penalty._weighted(1.0, v) == 0, torch.inf)
-        places = levels.topk(min(self.given.most_sparsity or _bound(A), v.shape[-1])).indices
+        places = levels.topk(min(most, v.shape[-1])).indices
         kept = torch.arange(places.shape[-1], device=v.device) < sparsity
         return torch.zeros_like(v).scatter(-1, places, self.penalty.feasible(v).gather(-1, places) * kept)
 
@@ -153,15 +160,6 @@ class PublishedHardThresholding(HardThresholding):
         return (fall.relu() + (-fall - 100 * eps(fall)).relu()).masked_fill(after.damping < 1, 1)[:, 0]
 
 
-def sparsity_column(given: PerSignal, A: Operator, y: Tensor) -> Tensor:
-    """The column of sparsities: those given, or else m/4."""
-    return given.column("sparsity", y) if "sparsity" in given else column(_bound(A), y).long()
-
-
-def _bound(A: Operator) -> int:
-    return max(1, A.shape[0] // 4)
-
-
 def _unit_step(A: Operator) -> Tensor:
     return 1 / nonzero(A.column_energy())
 
@@ -172,29 +170,31 @@ def _best_step(gradient: Tensor, A: Operator) -> Tensor:
     return torch.where(image > 0, nonzero(image) ** -2, _unit_step(A))
 
 
-_SPARSE_FIT = "½‖Ax − y‖² subject to ‖x‖₀ ≤ k"
+class _Thresholding(Recipe):
+    """Without a sparsity, a coarse grid looks for it, and unless published, a fine one goes on."""
 
+    objective = "½‖Ax − y‖² subject to ‖x‖₀ ≤ k"
+    honours = published_lacks = SHRINKAGE_TERMS
 
-def _thresholding(solve: Solve, sparsity: Option, from_bpdn: bool, published: bool, **options: Any) -> BaseSolver:
-    """Hard thresholding. Without a sparsity, a coarse grid looks for it, and unless published, a fine one goes on."""
-    method: BaseSolver = solve(_layer(1 if sparsity is None else sparsity, published, **options))
-    if sparsity is None and published:
-        method = Grid(method, "sparsity", _sparsities)
-    elif sparsity is None:
-        coarse = Grid(solve.stage(HardThresholding(1, **options), tol=1e-5, max_iter=200), "sparsity", _sparsities)
-        method = WarmStart(coarse, Grid(method, "sparsity", _FINE_GRID, relative=True), _found_sparsity)
-    return after_bpdn(solve, method, from_bpdn, weights=options["weights"], nonnegative=options["nonnegative"])
+    sparsity: Option = None
 
-
-def _layer(sparsity: Option, published: bool, step: float = 1.0, **options: Any) -> HardThresholding:
-    if not check_flag("published", published):
-        return HardThresholding(sparsity, step=step, **options)
-    check_unused(weights=options["weights"], nonnegative=options["nonnegative"])
-    return PublishedHardThresholding(sparsity, step=or_published(step, 1.0), **options)
+    def thresholding(self, solve: Solve, from_bpdn: bool, **options: Any) -> BaseSolver:
+        kind, options = (
+            PublishedHardThresholding if self.published else HardThresholding,
+            options | self.terms.of_penalty,
+        )
+        method: BaseSolver = solve(kind(1 if self.sparsity is None else self.sparsity, **options))
+        if self.sparsity is None and self.published:
+            method = Grid(method, "sparsity", _sparsities)
+        elif self.sparsity is None:
+            coarse = Grid(solve.stage(kind(1, **options), tol=1e-5, max_iter=200), "sparsity", _sparsities)
+            method = WarmStart(coarse, Grid(method, "sparsity", _FINE_GRID, relative=True), _found_sparsity)
+        return after_bpdn(solve, method, from_bpdn, **self.terms.of_penalty)
 
 
 def _sparsities(A: Operator, y: Tensor) -> Tensor:
-    most = max(1, min(A.shape[0] // 2, A.shape[1]))
+    m, n = single_of(A)[0].shape
+    most = max(1, min(m // 2, n))
     return torch.tensor(sorted({max(1, round(most / _COARSE_RATIO**power)) for power in range(16)}), device=y.device)
 
 
@@ -208,59 +208,52 @@ _DEPARTURES = (
 )
 
 
-@solver(
-    "iht",
-    "Iterative hard thresholding",
-    objective=_SPARSE_FIT,
-    citation=Paper(
+@register("iht")
+class IHTRecipe(_Thresholding):
+    summary = "Iterative hard thresholding"
+    citation = Paper(
         "Blumensath, Thomas and Davies, Mike E.",
         "Iterative Hard Thresholding for Compressed Sensing",
         "Applied and Computational Harmonic Analysis",
         2009,
-    ),
-    departures=(
+    )
+    departures = (
         "The step is 1.5/c², for the mean squared column norm c², and is halved if it would raise the misfit, where "
         "the published form has 1/‖A‖², which is too short to leave a wrong support.",
         *_DEPARTURES,
-    ),
-)
-def iht(
-    solve: Solve,
-    *,
-    sparsity: Option = None,
-    step: float = _STEP,
-    from_bpdn: bool = False,
-    weights: Weights = None,
-    nonnegative: bool = False,
-    published: bool = False,
-) -> BaseSolver:
-    return _thresholding(solve, sparsity, from_bpdn, published, step=step, weights=weights, nonnegative=nonnegative)
+    )
+    network_options = "tied learn sparsity terms published"
+
+    step: float = default(1.5, published=1.0)  # above 1/c², since a step that fails is halved
+    from_bpdn: bool = False
+    published: bool = False
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        return self.thresholding(solve, self.from_bpdn, step=self.step)
+
+    def layer(self, index: int, depth: int) -> Layer[Any]:
+        if self.published:
+            return PublishedHardThresholding(self.sparsity)
+        return FirmThresholding(self.sparsity, **self.terms.of_penalty)
 
 
-@solver(
-    "niht",
-    "Iterative hard thresholding with the step that is best on the support",
-    objective=_SPARSE_FIT,
-    citation=Paper(
+@register("niht")
+class NIHTRecipe(_Thresholding):
+    summary = "Iterative hard thresholding with the step that is best on the support"
+    citation = Paper(
         "Blumensath, Thomas and Davies, Mike E.",
         "Normalized Iterative Hard Thresholding: Guaranteed Stability and Performance",
         "IEEE Journal of Selected Topics in Signal Processing",
         2010,
-    ),
-    departures=(
+    )
+    departures = (
         "A step is halved only if it would raise the misfit, where the paper tests a sufficient condition for that, "
         "so longer steps pass.",
         *_DEPARTURES,
-    ),
-)
-def niht(
-    solve: Solve,
-    *,
-    sparsity: Option = None,
-    from_bpdn: bool = False,
-    weights: Weights = None,
-    nonnegative: bool = False,
-    published: bool = False,
-) -> BaseSolver:
-    options: dict[str, Any] = {"normalise": True, "weights": weights, "nonnegative": nonnegative}
-    return _thresholding(solve, sparsity, from_bpdn, published, **options)
+    )
+
+    from_bpdn: bool = False
+    published: bool = False
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        return self.thresholding(solve, self.from_bpdn, normalise=True)

@@ -1,23 +1,20 @@
-"""The network ``iht``: hard thresholding, made continuous so that it can be trained."""
+"""The layer of the network ``iht``: hard thresholding, made continuous so that it can be trained."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchcs.algorithms.nonconvex.hard_thresholding import PublishedHardThresholding, sparsity_column
-from torchcs.algorithms.parts import blend, check_unused
-from torchcs.base.checks import check_flag
-from torchcs.base.numerics import column, kth_largest, nonzero, norm
-from torchcs.base.parameters import Bounded, Learn
+from torchcs.algorithms.parts import blend
+from torchcs.base.numerics import column, nonzero, norm
+from torchcs.base.parameters import Bounded
+from torchcs.core.defaults import sparsity_column
 from torchcs.core.layer import Layer
-from torchcs.core.networks import stack
 from torchcs.core.options import Option
-from torchcs.core.registry import network
-from torchcs.core.unrolled import Unrolled
 from torchcs.operators import Operator
 from torchcs.penalties import MCP
 from torchcs.penalties.base import Weights
+from torchcs.penalties.group import kth_level
 
 
 class FirmThresholdingState(NamedTuple):
@@ -43,7 +40,7 @@ class FirmThresholding(Layer[FirmThresholdingState]):
     training it gains nothing. A step that fits worse than x = 0 is not taken, and halves all later ones.
     """
 
-    _loss = "squared"
+    data_loss = "squared"
 
     def __init__(self, sparsity: Option, *, weights: Weights = None, nonnegative: bool = False) -> None:
         super().__init__(sparsity=sparsity)
@@ -61,7 +58,7 @@ class FirmThresholding(Layer[FirmThresholdingState]):
         gradient = A.adjoint(blend(state.previous_misfit, state.misfit, ahead))
         v = blend(state.previous, state.x, ahead) + step * gradient
         most = self.given.most_sparsity or A.shape[0]
-        x = self.penalty.shrink(v, kth_largest(self.penalty.levels(v), state.sparsity + 1, most + 1))
+        x = self.penalty.shrink(v, kth_level(self.penalty, v, state.sparsity + 1, most + 1))
         misfit = state.y - A(x)
         taken = norm(misfit) <= torch.maximum(norm(state.y), norm(state.misfit))
         return state._replace(
@@ -71,21 +68,3 @@ class FirmThresholding(Layer[FirmThresholdingState]):
             previous_misfit=state.misfit,
             damping=state.damping.where(taken, state.damping / 2),
         )
-
-
-@network("iht")
-def iht_network(
-    depth: int,
-    A: Operator | None,
-    *,
-    tied: bool = False,
-    learn: Learn = True,
-    sparsity: Option = None,
-    weights: Weights = None,
-    nonnegative: bool = False,
-    published: bool = False,
-) -> Unrolled:
-    if check_flag("published", published):
-        check_unused(weights=weights, nonnegative=nonnegative)
-        return stack(lambda _: PublishedHardThresholding(sparsity), depth, tied, learn)
-    return stack(lambda _: FirmThresholding(sparsity, weights=weights, nonnegative=nonnegative), depth, tied, learn)

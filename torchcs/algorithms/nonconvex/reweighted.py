@@ -6,15 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcs.algorithms.parts import LearnsLam, check_unused
+from torchcs.algorithms.parts import LearnsLam
 from torchcs.base.checks import check_flag
 from torchcs.base.numerics import column, eps, exceeds, nonzero, peak, power, real_dtype, relative, squared
 from torchcs.base.parameters import Learn
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.defaults import check_one_of, chosen_lam
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import Recipe, Solve
+from torchcs.core.methods.registry import register
 from torchcs.core.options import Option
-from torchcs.core.papers import Paper
-from torchcs.core.registry import Solve, solver
 from torchcs.operators import Operator
 from torchcs.penalties import Lq
 from torchcs.penalties.base import Weights
@@ -58,7 +59,7 @@ class ReweightedLeastSquares(LearnsLam[ReweightedState]):
 
     max_iter = 2000
     tolerances = (3e-5, 1e-8)
-    _loss = "squared"
+    data_loss = "squared"
 
     def __init__(
         self,
@@ -139,66 +140,62 @@ def _weighted_solve(A: Operator, y: Tensor, variances: Tensor, ridge: Tensor) ->
 _LQ_FIT = "½‖Ax − y‖² + λ·Σ|xᵢ|^q"
 
 
-@solver(
-    "irls",
-    "Iteratively reweighted least squares, with a falling smoothing",
-    objective=f"Σ|xᵢ|^q subject to Ax = y; with lam or noise_std, {_LQ_FIT}",
-    citation=Paper(
+@register("irls")
+class IRLSRecipe(Recipe):
+    summary = "Iteratively reweighted least squares, with a falling smoothing"
+    objective = f"Σ|xᵢ|^q subject to Ax = y; with lam or noise_std, {_LQ_FIT}"
+    citation = Paper(
         "Chartrand, Rick and Yin, Wotao",
         "Iteratively Reweighted Algorithms for Compressive Sensing",
         "IEEE International Conference on Acoustics, Speech and Signal Processing",
         2008,
         conference=True,
-    ),
-    departures=(
+    )
+    departures = (
         "ε is measured against an estimate of the largest entry of x, where the paper starts it at 1, so the answer "
         "follows the units.",
         "ε is cut as soon as x moves by less than a thousandth, and ends at 0 and not 10⁻⁸, which gives exact zeros.",
         "With lam or noise_std it leaves room for the noise, where the paper always solves Ax = y.",
-    ),
-)
-def irls(
-    solve: Solve,
-    *,
-    lam: Option = None,
-    noise_std: Option = None,
-    q: float = 0.5,
-    weights: Weights = None,
-    published: bool = False,
-) -> BaseSolver:
-    if check_flag("published", published):
-        check_unused(lam=lam, noise_std=noise_std, weights=weights)
-        return solve(PublishedReweighted(q))
-    return solve(ReweightedLeastSquares(q, lam=lam, noise_std=noise_std, weights=weights))
+    )
+    honours = ("weights",)
+    published_lacks = ("lam", "noise_std", "weights")
+
+    lam: Option = None
+    noise_std: Option = None
+    q: float = 0.5
+    published: bool = False
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        if self.published:
+            return solve(PublishedReweighted(self.q))
+        return solve(ReweightedLeastSquares(self.q, lam=self.lam, noise_std=self.noise_std, **self.terms.of_penalty))
 
 
-@solver(
-    "focuss",
-    "Regularised FOCUSS: reweighted least squares with no smoothing",
-    objective=_LQ_FIT,
-    citation=Paper(
+@register("focuss")
+class FOCUSSRecipe(Recipe):
+    summary = "Regularised FOCUSS: reweighted least squares with no smoothing"
+    objective = _LQ_FIT
+    citation = Paper(
         "Engan, Kjersti and Rao, Bhaskar D. and Kreutz-Delgado, Kenneth",
         "Regularized FOCUSS for Subset Selection in Noise",
         "Nordic Signal Processing Symposium",
         2000,
         conference=True,
-    ),
-    departures=(
+    )
+    departures = (
         "It starts from a ridge solution and not from A†y, which gains nothing measurable on Gaussian matrices.",
         "Told neither lam nor noise_std, it estimates the noise from trial runs, where the published form has λ = 0.",
-    ),
-)
-def focuss(
-    solve: Solve,
-    *,
-    lam: Option = None,
-    noise_std: Option = None,
-    q: float = 0.7,
-    weights: Weights = None,
-    published: bool = False,
-) -> BaseSolver:
-    if check_flag("published", published):
-        check_unused(weights=weights)
-        return solve(PublishedReweighted(q, lam=lam, noise_std=noise_std, smooth=False))
-    layer = functools.partial(ReweightedLeastSquares, q, smooth=False, weights=weights)
-    return regularised(solve, layer, lam, noise_std, trial_length=50)
+    )
+    honours = ("weights",)
+    published_lacks = ("weights",)
+
+    lam: Option = None
+    noise_std: Option = None
+    q: float = 0.7
+    published: bool = False
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        if self.published:
+            return solve(PublishedReweighted(self.q, lam=self.lam, noise_std=self.noise_std, smooth=False))
+        layer = functools.partial(ReweightedLeastSquares, self.q, smooth=False, **self.terms.of_penalty)
+        return regularised(solve, layer, self.lam, self.noise_std, trial_length=50)

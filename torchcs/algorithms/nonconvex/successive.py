@@ -8,20 +8,20 @@ import torch
 from torch import Tensor
 
 from torchcs.algorithms.nonconvex.published_successive import FIRST_SIGMA, PublishedSCADDC, PublishedSCSA
-from torchcs.algorithms.parts import check_unused
-from torchcs.base.checks import check_flag
 from torchcs.base.numerics import column, dot, eps, nonzero, peak, relative
 from torchcs.base.parameters import Bounded, Learn
 from torchcs.base.schedules import decay, nesterov
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.defaults import check_one_of, chosen_lam
 from torchcs.core.layer import Layer
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import SHRINKAGE_TERMS, Recipe, Solve
+from torchcs.core.methods.registry import register
 from torchcs.core.options import Option
-from torchcs.core.papers import Paper
-from torchcs.core.registry import Solve, solver
 from torchcs.operators import Operator
 from torchcs.penalties import L1, Exp, Penalty
 from torchcs.penalties.base import Weights
+from torchcs.penalties.group import magnitudes, noise_gain, per_group
 from torchcs.strategies.noise_level import regularised
 
 # Round, cautious choices. On 64×160 Gaussian matrices they set SCSA's iterations, and hardly its successes.
@@ -46,7 +46,7 @@ class _Successive(Layer[SuccessiveState]):
 
     max_iter = 5000
     tolerances = (1e-6, 1e-9)
-    _loss = "squared"
+    data_loss = "squared"
 
     noise_share: float
     """The last threshold, as a share of the most that noise puts into a coefficient."""
@@ -69,7 +69,7 @@ class _Successive(Layer[SuccessiveState]):
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> SuccessiveState:
         x, top = y.new_zeros(len(y), A.shape[1]) if x0 is None else x0, peak(A.adjoint(y))
         least = eps(y) ** 0.75 * top  # nearer to rounding level, the penalty could not remove a wrong entry
-        lam = torch.maximum(chosen_lam(self.given, A, y, L1(), self.noise_share), least)
+        lam = torch.maximum(chosen_lam(self.given, A, y, L1(), self.noise_share * noise_gain(self.penalty)), least)
         return self._first(SuccessiveState(x, x, y, lam, column(1.0, y), top, top), A, x0 is not None)
 
     def forward(self, state: SuccessiveState, A: Operator) -> SuccessiveState:
@@ -90,7 +90,7 @@ class _Successive(Layer[SuccessiveState]):
         x = self._descend(after.x, after._replace(shape=shape), A, 1 / nonzero(A.norm()).square())
         return torch.maximum(relative(x - after.x, after.x), self._unfinished(after, weight, shape))[:, 0]
 
-    def _strengths(self) -> tuple[str, ...] | None:
+    def weight_factors(self) -> tuple[str, ...] | None:
         return None if "lam" in self.given else ()  # λ also sets the penalty's shape
 
     def _unfinished(self, state: SuccessiveState, weight: Tensor, shape: Tensor) -> Tensor:
@@ -182,11 +182,11 @@ class ReweightedLasso(_Successive):
 
     def _next(self, state: SuccessiveState, A: Operator) -> tuple[Tensor, Tensor]:
         weight, a = decay(state.weight, _CONTINUATION, state.lam), self.a(state.lam)
-        size = state.x.abs() * (A.column_energy() / nonzero(weight))
+        size = magnitudes(self.penalty, state.x) * (A.column_energy() / nonzero(weight))
         return weight, ((a - size) / (a - 1)).clamp(0, 1)
 
     def _prox(self, v: Tensor, state: SuccessiveState, step: Tensor) -> Tensor:
-        return self.penalty.shrink(v, step * state.weight * state.shape)
+        return self.penalty.shrink(v, step * state.weight * per_group(self.penalty, state.shape))
 
 
 _DEPARTURES = (
@@ -198,66 +198,58 @@ _DEPARTURES = (
 )
 
 
-@solver(
-    "scad-dc",
-    "The SCAD penalty, by a succession of weighted Lassos",
-    objective="½‖Ax − y‖² + SCAD_λ(c²x)/c², for the mean squared column norm c²",
-    citation=Paper(
+@register("scad-dc")
+class SCADDCRecipe(Recipe):
+    summary = "The SCAD penalty, by a succession of weighted Lassos"
+    objective = "½‖Ax − y‖² + SCAD_λ(c²x)/c², for the mean squared column norm c²"
+    citation = Paper(
         "Gasso, Gilles and Rakotomamonjy, Alain and Canu, Stéphane",
         "Recovering Sparse Signals with a Certain Family of Nonconvex Penalties and DC Programming",
         "IEEE Transactions on Signal Processing",
         2009,
-    ),
-    departures=(
+    )
+    departures = (
         *_DEPARTURES,
         "The penalty is scaled by the mean squared column norm, so that the answer follows the units of A.",
-    ),
-)
-def scad_dc(
-    solve: Solve,
-    *,
-    lam: Option = None,
-    noise_std: Option = None,
-    a: float = 3.7,
-    weights: Weights = None,
-    nonnegative: bool = False,
-    published: bool = False,
-) -> BaseSolver:
-    if check_flag("published", published):
-        check_unused(weights=weights, nonnegative=nonnegative)
-        return solve(PublishedSCADDC(a, lam, noise_std))
-    layer = functools.partial(ReweightedLasso, a, weights=weights, nonnegative=nonnegative)
-    return regularised(solve, layer, lam, noise_std, trial_length=1000)
+    )
+    honours = published_lacks = SHRINKAGE_TERMS
+
+    lam: Option = None
+    noise_std: Option = None
+    a: float = 3.7
+    published: bool = False
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        if self.published:
+            return solve(PublishedSCADDC(self.a, self.lam, self.noise_std))
+        layer = functools.partial(ReweightedLasso, self.a, **self.terms.of_penalty)
+        return regularised(solve, layer, self.lam, self.noise_std, trial_length=1000)
 
 
-@solver(
-    "scsa",
-    "Successive concave sparsity approximation: FISTA with an exponential penalty that sharpens",
-    objective="½‖Ax − y‖² + λσ·Σ(1 − exp(−|xᵢ|/σ)), for a σ that falls to λ/c²",
-    citation=Paper(
+@register("scsa")
+class SCSARecipe(Recipe):
+    summary = "Successive concave sparsity approximation: FISTA with an exponential penalty that sharpens"
+    objective = "½‖Ax − y‖² + λσ·Σ(1 − exp(−|xᵢ|/σ)), for a σ that falls to λ/c²"
+    citation = Paper(
         "Malek-Mohammadi, Mohammadreza and Koochakzadeh, Ali and Babaie-Zadeh, Massoud and Jansson, Magnus and "
         "Rojas, Cristian R.",
         "Successive Concave Sparsity Approximation for Compressed Sensing",
         "IEEE Transactions on Signal Processing",
         2016,
-    ),
-    departures=(
+    )
+    departures = (
         *_DEPARTURES,
         "σ falls by 0.7 and ends at λ/c², where the paper cuts it tenfold until x stops changing, so the objective "
         "that is minimised is known in advance.",
-    ),
-)
-def scsa(
-    solve: Solve,
-    *,
-    lam: Option = None,
-    noise_std: Option = None,
-    weights: Weights = None,
-    nonnegative: bool = False,
-    published: bool = False,
-) -> BaseSolver:
-    if check_flag("published", published):
-        check_unused(weights=weights, nonnegative=nonnegative)
-        return solve(PublishedSCSA(lam, noise_std))
-    layer = functools.partial(ConcaveApproximation, weights=weights, nonnegative=nonnegative)
-    return regularised(solve, layer, lam, noise_std, trial_length=1000)
+    )
+    honours = published_lacks = SHRINKAGE_TERMS
+
+    lam: Option = None
+    noise_std: Option = None
+    published: bool = False
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        if self.published:
+            return solve(PublishedSCSA(self.lam, self.noise_std))
+        layer = functools.partial(ConcaveApproximation, **self.terms.of_penalty)
+        return regularised(solve, layer, self.lam, self.noise_std, trial_length=1000)

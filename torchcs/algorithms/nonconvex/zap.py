@@ -6,15 +6,14 @@ import torch
 from torch import Tensor
 
 from torchcs.algorithms.convex.basis_pursuit import after_bpdn
-from torchcs.algorithms.parts import check_unused
-from torchcs.base.checks import check_flag
 from torchcs.base.numerics import column, nonzero, norm, peak
 from torchcs.base.parameters import Bounded, Learn
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.layer import Layer
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import Recipe, Solve
+from torchcs.core.methods.registry import register
 from torchcs.core.options import Option
-from torchcs.core.papers import Paper
-from torchcs.core.registry import Solve, solver
 from torchcs.operators import Operator
 from torchcs.penalties import L1
 from torchcs.penalties.base import Weights
@@ -59,7 +58,7 @@ class ZeroAttraction(Layer[ZeroAttractionState]):
     """
 
     max_iter = 5000
-    _loss = "squared"
+    data_loss = "squared"
 
     def __init__(
         self, *, width: Option = None, noise_std: Option = None, weights: Weights = None, learn: Learn = False
@@ -117,34 +116,31 @@ class PublishedZeroAttraction(ZeroAttraction):
         return state
 
 
-@solver(
-    "zap",
-    "Zero-point attracting projection",
-    objective="A smoothed count of non-zeros, subject to ‖y − Ax‖ ≤ noise_std·√m",
-    citation=Paper(
+@register("zap")
+class ZAPRecipe(Recipe):
+    summary = "Zero-point attracting projection"
+    objective = "A smoothed count of non-zeros, subject to ‖y − Ax‖ ≤ noise_std·√m"
+    citation = Paper(
         "Jin, Jian and Gu, Yuantao and Mei, Shunliang",
         "A Stochastic Gradient Approach on Compressive Sensing Signal Reconstruction Based on Adaptive Filtering "
         "Framework",
         "IEEE Journal of Selected Topics in Signal Processing",
         2010,
-    ),
-    departures=(
+    )
+    departures = (
         "κ is halved whenever the cost stalls, where the paper's is fixed and leaves the zeros of x chattering by κα.",
         "The width 1/α and κ follow the size of A†y, where the paper's constants suit only ‖x‖ = 1.",
         "With noise_std it projects onto the noise ball, where the paper always solves Ax = y.",
-    ),
-)
-def zap(
-    solve: Solve,
-    *,
-    noise_std: Option = None,
-    width: Option = None,
-    from_bpdn: bool = False,
-    weights: Weights = None,
-    published: bool = False,
-) -> BaseSolver:
-    if check_flag("published", published):
-        check_unused(noise_std=noise_std, weights=weights)
-    kind = PublishedZeroAttraction if published else ZeroAttraction
-    method = solve(kind(width=width, noise_std=noise_std, weights=weights))
-    return after_bpdn(solve, method, from_bpdn, noise_std=noise_std, weights=weights)
+    )
+    honours = ("weights",)
+    published_lacks = ("noise_std", "weights")
+
+    noise_std: Option = None
+    width: Option = None
+    from_bpdn: bool = False
+    published: bool = False
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        kind = PublishedZeroAttraction if self.published else ZeroAttraction
+        method = solve(kind(width=self.width, noise_std=self.noise_std, **self.terms.of_penalty))
+        return after_bpdn(solve, method, self.from_bpdn, noise_std=self.noise_std, **self.terms.of_penalty)

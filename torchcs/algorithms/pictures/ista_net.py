@@ -11,8 +11,9 @@ from torchcs.algorithms.pictures.planes import PictureLayer, from_planes, to_pla
 from torchcs.algorithms.pictures.smooth_start import smooth_estimate, split_brightness
 from torchcs.base.checks import check_count
 from torchcs.base.numerics import nonzero, real_dtype
-from torchcs.core.papers import Paper
-from torchcs.core.registry import network
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import Recipe
+from torchcs.core.methods.registry import register
 from torchcs.core.unrolled import Unrolled
 from torchcs.operators import Operator
 
@@ -76,16 +77,20 @@ class ISTANetPlus(PictureLayer[ISTANetState]):
         return functional.conv2d(features, self.filters[index].to(features), padding=1)
 
 
-@network(
-    "ista-net-plus",
-    "ISTA with a learned convolutional transform in each layer, for pictures from 0 to 1.",
-    objective="none: it is trained on the squared error, and on how well each transform's inverse undoes it",
-    citation=ISTA_NET,
-    departures=(
+@register("ista-net-plus")
+class ISTANetPlusRecipe(Recipe):
+    summary = "ISTA with a learned convolutional transform in each layer, for pictures from 0 to 1."
+    objective = "none: it is trained on the squared error, and on how well each transform's inverse undoes it"
+    citation = ISTA_NET
+    departures = (
         "It starts from the best linear estimate for pictures whose energy falls as the square of the frequency, where "
         "the paper fits a matrix to its training blocks, so it needs no matrix of its own and takes any operator.",
-    ),
-)
-def ista_net_plus(depth: int, A: Operator | None, *, shape: Shape = None, features: int = 32) -> Unrolled:
-    """The paper has 9 layers, and blocks of the shape (33, 33)."""
-    return Unrolled([ISTANetPlus(shape, features=features, seed=index) for index in range(depth)])
+    )
+    network_options = "shape features"
+
+    shape: Shape = None
+    features: int = 32
+
+    def network(self, depth: int, A: Operator | None) -> Unrolled:
+        """The paper has 9 layers, and blocks of the shape (33, 33)."""
+        return Unrolled([ISTANetPlus(self.shape, features=self.features, seed=index) for index in range(depth)])

@@ -13,9 +13,10 @@ from torchcs.algorithms.pictures.prior import Prior
 from torchcs.base.checks import check_count, check_flag
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import Recipe, Solve
+from torchcs.core.methods.registry import register
 from torchcs.core.options import Option
-from torchcs.core.papers import Paper
-from torchcs.core.registry import Solve, network, solver
 from torchcs.core.result import Result
 from torchcs.core.solver import Solver
 from torchcs.core.unrolled import Unrolled
@@ -46,33 +47,29 @@ def _shipped_state() -> dict[str, Tensor]:
     return {name.removeprefix("layers.0.prior."): value for name, value in state.items()}
 
 
-@solver(
-    "learned",
-    "A small trained network for pictures, which takes any operator. Its design is ours, on the principle of MoDL.",
-    objective="none: it alternates an exact data step with a learned prior that all layers share",
-    citation=_MODL,
-)
-def learned(solve: Solve, *, shape: Shape = None, noise_std: Option = None, depth: int = DEPTH) -> BaseSolver:
-    """The shipped network.
+@register("learned")
+class LearnedRecipe(Recipe):
+    summary = (
+        "A small trained network for pictures, which takes any operator. Its design is ours, on the principle of MoDL."
+    )
+    objective = "none: it alternates an exact data step with a learned prior that all layers share"
+    citation = _MODL
+    network_options = "shape noise_std pretrained"
 
-    Args:
-        solve: The options that every method takes.
-        shape: ``(height, width)`` or ``(channels, height, width)``. By default the ``size`` of the operator.
-        noise_std: By default it is estimated. Give 0 for exact measurements.
-        depth: The number of layers. The time grows with it, and the error changes little after the default.
-    """
-    prior = shipped_prior().requires_grad_(solve.learn is True)
-    network = solve(LearnedPrior(prior, shape, noise_std=noise_std, depth=depth), tol=0.0)
-    return _UnknownNoise(network) if noise_std is None else network
+    shape: Shape = None  # (height, width) or (channels, height, width); by default the operator's `size`
+    noise_std: Option = None  # by default it is estimated; 0 stands for exact measurements
+    depth: int = DEPTH  # the time grows with it, and the error changes little after the default
+    pretrained = True
 
+    def solver(self, solve: Solve) -> BaseSolver:
+        prior = shipped_prior().requires_grad_(solve.learn is True)
+        network = solve(LearnedPrior(prior, self.shape, noise_std=self.noise_std, depth=self.depth), tol=0.0)
+        return _UnknownNoise(network) if self.noise_std is None else network
 
-@network("learned")
-def learned_network(
-    depth: int, A: Operator | None, *, shape: Shape = None, noise_std: Option = None, pretrained: bool = True
-) -> Unrolled:
-    """The network, to train further. With ``pretrained=False`` it starts as a threshold on the DCT of patches."""
-    prior = shipped_prior() if check_flag("pretrained", pretrained) else Prior()
-    return Unrolled(LearnedPrior(prior, shape, noise_std=noise_std), depth, tied=True)
+    def network(self, depth: int, A: Operator | None) -> Unrolled:
+        """The network, to train further. With ``pretrained=False`` it starts as a threshold on the DCT of patches."""
+        prior = shipped_prior() if check_flag("pretrained", self.pretrained) else Prior()
+        return Unrolled(LearnedPrior(prior, self.shape, noise_std=self.noise_std), depth, tied=True)
 
 
 class _UnknownNoise(BaseSolver):

@@ -10,7 +10,7 @@ from torchcs.algorithms.pictures.tv_layer import TotalVariation
 from torchcs.base.numerics import dot, nonzero, norm
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
-from torchcs.core.kernels import Backend
+from torchcs.core.compiled.backend import Backend
 from torchcs.core.result import Result, with_info
 
 # Fitted on the problems of docs/measurements/tv.md.

@@ -16,11 +16,10 @@ from torchcs.base.parameters import Bounded, Learn
 from torchcs.base.schedules import decay
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.layer import Layer
-from torchcs.core.networks import stack
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import Recipe, Solve
+from torchcs.core.methods.registry import register
 from torchcs.core.options import Option
-from torchcs.core.papers import Paper
-from torchcs.core.registry import Solve, network, solver
-from torchcs.core.unrolled import Unrolled
 from torchcs.operators import Operator
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
@@ -158,45 +157,32 @@ def shrink_haar(pictures: Tensor, sigma: Tensor, levels: int = 3) -> Tensor:
     return shrink(pictures, 0)
 
 
-@solver(
-    "pnp",
-    "Plug-and-play: any denoiser as the prior",
-    objective="a fixed point of ADMM between the measurements and the denoiser",
-    citation=Paper(
+@register("pnp")
+class PnPRecipe(Recipe):
+    summary = "Plug-and-play: any denoiser as the prior"
+    objective = "a fixed point of ADMM between the measurements and the denoiser"
+    citation = Paper(
         "Venkatakrishnan, Singanallur V. and Bouman, Charles A. and Wohlberg, Brendt",
         "Plug-and-Play Priors for Model Based Reconstruction",
         "IEEE Global Conference on Signal and Information Processing",
         2013,
         conference=True,
-    ),
-)
-def pnp(
-    solve: Solve,
-    *,
-    shape: Shape = None,
-    denoiser: Denoiser | None = None,
-    noise_std: Option = None,
-    sigma: Option = None,
-    decay: float = 0.9,
-) -> BaseSolver:
-    told = solve(PlugAndPlay(denoiser, shape, noise_std=noise_std, sigma=sigma, decay=decay))
-    return told if noise_std is not None else EstimatedNoise(told, shape)
+    )
+    network_options = "learn shape denoiser noise_std sigma"
 
+    shape: Shape = None
+    denoiser: Denoiser | None = None
+    noise_std: Option = None
+    sigma: Option = None
+    decay: float = 0.9
 
-@network("pnp")
-def pnp_network(
-    depth: int,
-    A: Operator | None,
-    *,
-    learn: Learn = True,
-    shape: Shape = None,
-    denoiser: Denoiser | None = None,
-    noise_std: Option = None,
-    sigma: Option = None,
-) -> Unrolled:
-    """The layers share one denoiser. σ has the depth of the network to fall to a hundredth."""
+    def solver(self, solve: Solve) -> BaseSolver:
+        told = solve(self._step(self.decay))
+        return told if self.noise_std is not None else EstimatedNoise(told, self.shape)
 
-    def layer(index: int) -> PlugAndPlay:
-        return PlugAndPlay(denoiser, shape, noise_std=noise_std, sigma=sigma, decay=0.01 ** (1 / depth))
+    def layer(self, index: int, depth: int) -> PlugAndPlay:
+        """The layers share one denoiser. σ has the depth of the network to fall to a hundredth."""
+        return self._step(0.01 ** (1 / depth))
 
-    return stack(layer, depth, False, learn)
+    def _step(self, decay: float) -> PlugAndPlay:
+        return PlugAndPlay(self.denoiser, self.shape, noise_std=self.noise_std, sigma=self.sigma, decay=decay)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchcs.core.kernels import kernel
+from torchcs.core.compiled.backend import kernel
 
 _VECTORISED = {"reassoc", "contract", "arcp", "nsz"}  # all of fastmath that leaves NaN and infinity their meaning
 

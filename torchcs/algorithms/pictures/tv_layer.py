@@ -13,8 +13,8 @@ from torchcs.algorithms.pictures.tv_splits import Differences, SplitStep, split_
 from torchcs.base.checks import check_flag
 from torchcs.base.numerics import column, eps, nonzero, norm, squared
 from torchcs.base.parameters import Bounded, Learn
+from torchcs.core.compiled.backend import Backend, check_backend
 from torchcs.core.defaults import check_one_of
-from torchcs.core.kernels import Backend, check_backend
 from torchcs.core.layer import Layer
 from torchcs.core.options import Option
 from torchcs.operators import Operator

@@ -10,7 +10,7 @@ from torchcs.algorithms.pictures.grid import Grid
 from torchcs.base.checks import has_values
 from torchcs.base.numerics import Scalar, exceeds, nonzero, norm
 from torchcs.base.schedules import fading
-from torchcs.core.kernels import use_kernel
+from torchcs.core.compiled.backend import Backend, use_kernel
 
 # Fitted for speed on 48×48 deblurring, CT, MRI and denoising, and on steps in one dimension.
 _RHO_STEP, _RHO_HALF_LIFE = 0.1, 200  # log ρ moves by this much in an iteration, and less as they go on
@@ -53,7 +53,7 @@ class Differences(NamedTuple):
 
     grid: Grid
     isotropic: bool
-    backend: str
+    backend: Backend
 
     def squared_lengths(self, z: Tensor) -> Tensor:
         """Channels share one length, so that their edges coincide and a complex difference keeps its phase."""
@@ -93,15 +93,13 @@ class Differences(NamedTuple):
         return SplitStep(*new, energies.sqrt().view(4, *rho.shape))
 
     def _runs_kernel(self, x: Tensor) -> bool:
-        if self.backend == "auto" and x.shape[-1] < _WORTH_A_KERNEL:
-            return False
         obstacles = {
             "shape is not (height, width)": len(self.grid.shape) != 2,
             "the spacing is uneven": self.grid.weights is not None,
             "gradients are enabled": torch.is_grad_enabled(),
             "the data are not plain tensors on the CPU": x.device.type != "cpu" or not has_values(x),
         }
-        return use_kernel(self.backend, next((obstacle for obstacle, holds in obstacles.items() if holds), None))
+        return use_kernel(self.backend, obstacles, pays=x.shape[-1] >= _WORTH_A_KERNEL)
 
     def _arrays(self, *tensors: Tensor) -> list[Any]:
         return [tensor.detach().contiguous().unflatten(-1, self.grid.shape).numpy() for tensor in tensors]

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcs.algorithms.bayesian.subsets.regression import by_snapshot, single_of
+from torchcs.algorithms.bayesian.subsets.regression import by_snapshot
 from torchcs.base.autodiff import under_transform
 from torchcs.base.checks import check_number, has_values
 from torchcs.base.numerics import column, eps, nonzero, norm, power, squared
 from torchcs.core.layer import Layer
 from torchcs.core.options import Option
 from torchcs.operators import Operator
+from torchcs.operators.snapshots import single_of
 
 _FIRST_NOISE = 0.1  # of the mean square of y; a round choice, which the first updates forget
 _JITTER = 4  # rounding units of the covariance's trace, with which it can always be factorised

@@ -11,16 +11,16 @@ from torchcs.algorithms.bayesian.subsets.regression import Regression, by_snapsh
 from torchcs.algorithms.bayesian.subsets.score import most_in
 from torchcs.algorithms.bayesian.subsets.selection import Selection
 from torchcs.algorithms.bayesian.subsets.stepwise import MOVES, stepwise
-from torchcs.base.checks import check_flag
 from torchcs.base.numerics import decomposed, norm, squared
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import Recipe, Solve
+from torchcs.core.methods.registry import register
 from torchcs.core.options import Option, PerSignal
-from torchcs.core.papers import Paper
-from torchcs.core.registry import Solve, solver
 from torchcs.core.result import Result, take_rows, with_info
 from torchcs.operators import Dense
-from torchcs.strategies.joint import Snapshots, jointly
+from torchcs.operators.snapshots import Snapshots
 
 TIPPING = Paper(
     "Tipping, Michael E.",
@@ -154,20 +154,24 @@ def _nearest(problem: Regression, sizes: Tensor, counts: Tensor) -> Tensor:
     return nearest.masked_fill(torch.arange(nearest.shape[1], device=counts.device) >= counts[:, None], -1)
 
 
-@solver(
-    "sbl",
-    "Sparse Bayesian learning, which suits pulses, blurs and other coherent matrices",
-    objective="the evidence p(y | v) of a Gaussian x with a variance vⱼ for each entry",
-    citation=TIPPING,
-    departures=(
+@register("sbl")
+class SBLRecipe(Recipe):
+    summary = "Sparse Bayesian learning, which suits pulses, blurs and other coherent matrices"
+    objective = "the evidence p(y | v) of a Gaussian x with a variance vⱼ for each entry"
+    citation = TIPPING
+    departures = (
         "It runs up to six times, at several noise levels and on the columns near its best answer, because each run "
         "ends in another local maximum of the evidence.",
         "Stepwise regression finishes each run and the answer is least squares on the support with the shortest "
         "description, because the evidence alone keeps every column that fits some of the noise.",
         "A column is dropped once y determines less than a thousandth of its value, which makes later steps cheap.",
-    ),
-)
-def sbl(solve: Solve, *, noise_std: Option = None, joint: bool = False, published: bool = False) -> BaseSolver:
-    if check_flag("published", published):
-        return jointly(solve(SBL(noise_std=noise_std, least_share=1e-9)), joint)
-    return jointly(RestartedSBL(solve, noise_std=noise_std), joint)
+    )
+    honours = ("joint",)
+
+    noise_std: Option = None
+    published: bool = False
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        if self.published:
+            return solve(SBL(noise_std=self.noise_std, least_share=1e-9))
+        return RestartedSBL(solve, noise_std=self.noise_std)

@@ -16,7 +16,7 @@ from torchcs.core.batch import Batch
 from torchcs.core.options import PerSignal
 from torchcs.core.result import Result, assemble
 from torchcs.operators import Dense, Operator
-from torchcs.strategies.joint import Snapshots
+from torchcs.operators.snapshots import single_of
 
 _STORED = 2**24  # entries up to which an operator is written out: 128 MB in double precision
 _LARGEST_GRAM = 4096  # columns, for as much again
@@ -139,11 +139,6 @@ class Regression:
         """The length of the places of so many non-zeros and outliers. A column of A is the cheaper explanation."""
         m, n = self.shape
         return _choice_length(n, columns) + _choice_length(m + n, outliers)
-
-
-def single_of(A: Operator) -> tuple[Operator, int]:
-    """The operator for one snapshot, and the number of snapshots."""
-    return (A.single, A.count) if isinstance(A, Snapshots) else (A, 1)
 
 
 def by_snapshot(v: Tensor, count: int) -> Tensor:

@@ -5,10 +5,7 @@ from torch import Tensor, nn
 
 from torchcs.algorithms.bayesian.priors import Posterior, Prior, ScaleMixture
 from torchcs.algorithms.bayesian.vamp.layer import VAMP, VAMPState, posterior_at
-from torchcs.base.parameters import Bounded, Learn
-from torchcs.core.networks import stack
-from torchcs.core.registry import network
-from torchcs.core.unrolled import Unrolled
+from torchcs.base.parameters import Bounded
 from torchcs.operators import Operator
 
 
@@ -69,11 +66,3 @@ class TrainedVAMP(VAMP):
 
     def posterior(self, r: Tensor, tau: Tensor, mixture: Tensor, floor: Tensor) -> Posterior:
         return posterior_at(self.prior, r, tau + floor, mixture)
-
-
-@network("vamp")
-def vamp_network(
-    depth: int, A: Operator | None, *, tied: bool = False, learn: Learn = True, damping: float = 0.1
-) -> Unrolled:
-    prior, typical = TrainedMixture(), TypicalNoise()
-    return stack(lambda _: TrainedVAMP(prior, typical, damping), depth, tied, learn)

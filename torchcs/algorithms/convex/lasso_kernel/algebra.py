@@ -10,7 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from torchcs.core.simd import LANES, largest, load, maximum, splat, store, total, where
+from torchcs.core.compiled.simd import LANES, largest, load, maximum, splat, store, total, where
 
 Array = np.ndarray
 

@@ -7,9 +7,9 @@ import numpy as np
 from torchcs.algorithms.convex.lasso_kernel import algebra, rounds
 from torchcs.algorithms.convex.lasso_kernel.algebra import Array, correlate, length
 from torchcs.algorithms.convex.lasso_kernel.rounds import DAMPED, EPSILON, FAST, Work, list_support, minimise
-from torchcs.core import simd
-from torchcs.core.kernels import kernel
-from torchcs.core.simd import LANES, at_least, load, store, where
+from torchcs.core.compiled import simd
+from torchcs.core.compiled.backend import kernel
+from torchcs.core.compiled.simd import LANES, at_least, load, store, where
 
 PATIENCE = 20  # rounds of one attempt for each place in S; more would be cycling by rounding
 FINEST = math.sqrt(EPSILON)  # below such singular values, refinement against A may not converge
@@ -39,7 +39,7 @@ def solve(
     lam: Array,
     weights: Array,
     box: Array,
-    l2: float,
+    l2: Array,
     x0: Array,
     max_rounds: int,
     precision: float,
@@ -96,11 +96,12 @@ def solve(
             indices[2], by_place[5], by_row[0], by_row[1],
         )  # fmt: skip
         slot += 1
-        if matrix != posed or attempt == DAMPED:
-            finite, posed = True, matrix
+        if matrix != posed or attempt == DAMPED or len(l2) > 1:
+            finite, posed, ridge = True, matrix, l2[min(signal, len(l2) - 1)]
             for j in range(n):
                 finite &= math.isfinite(scale[j])
-                w.lower[j], w.upper[j], w.ridge[j] = lower[j] / scale[j], upper[j] / scale[j], l2 * scale[j] * scale[j]
+                w.lower[j], w.upper[j] = lower[j] / scale[j], upper[j] / scale[j]
+                w.ridge[j] = ridge * scale[j] * scale[j]
         for j in range(0, len(w.x), LANES):
             excluded = at_least(load(weight, j), np.inf)
             store(w.threshold, j, where(excluded, np.inf, lam[signal] * load(scale, j) * load(weight, j)))

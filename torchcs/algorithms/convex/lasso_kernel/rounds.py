@@ -32,7 +32,7 @@ from torchcs.algorithms.convex.lasso_kernel.algebra import (
     solve_upper,
     subtract_rows,
 )
-from torchcs.core.simd import LANES, at_least, first_lane, gather, largest, load, maximum, splat, store, where
+from torchcs.core.compiled.simd import LANES, at_least, first_lane, gather, largest, load, maximum, splat, store, where
 
 EPSILON = 2.0**-52
 ROUNDING = 256 * EPSILON  # the error allowed in g, as a share of ‖y‖

@@ -9,22 +9,20 @@ from torchcs.algorithms.lqla_admm.layer import TAU, LqLAADMM, clip, network_grow
 from torchcs.algorithms.lqla_admm.published import PublishedYALL1
 from torchcs.algorithms.lqla_admm.selection import given_mu, with_mu
 from torchcs.algorithms.parts import renamed
-from torchcs.base.checks import check_flag
 from torchcs.base.numerics import column, dot, eps, nonzero, norm
 from torchcs.base.parameters import Bounded, Learn
 from torchcs.base.schedules import balancing_factor, halpern, halpern_history
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.layer import Layer
-from torchcs.core.networks import stack
+from torchcs.core.methods.papers import Paper
+from torchcs.core.methods.recipe import SHRINKAGE_TERMS, Recipe, Solve
+from torchcs.core.methods.registry import register
 from torchcs.core.options import Option
-from torchcs.core.papers import Paper
-from torchcs.core.registry import Solve, network, solver
-from torchcs.core.standard_form import in_user_weights
+from torchcs.core.problem.standard_form import in_user_weights
 from torchcs.core.unrolled import Unrolled
 from torchcs.operators import Operator
 from torchcs.penalties import L1
 from torchcs.penalties.base import Weights
-from torchcs.strategies.joint import jointly
 
 _FIRST_KAPPA = 0.5  # in units of `typical_size`(y); a round choice, which the first restart corrects
 
@@ -72,7 +70,7 @@ class YALL1(Layer[YALL1State]):
     iterates = ("x", "point", "dual")
     max_iter = 20_000
     tolerances = (1e-4, 1e-7)
-    _loss = "absolute"
+    data_loss = "absolute"
 
     def __init__(
         self,
@@ -145,67 +143,52 @@ class YALL1(Layer[YALL1State]):
     def learn(self, learn: Learn = True) -> Self:
         return super().learn(renamed(learn, lam="mu"))
 
-    def _strengths(self) -> tuple[str, ...] | None:
+    def weight_factors(self) -> tuple[str, ...] | None:
         return None if "mu" in self.given else ()
 
 
-@solver(
-    "yall1",
-    "The L1 penalty with an absolute-error loss: convex, for noise with outliers",
-    objective="(1/μ)·‖Ax − y‖₁ + ‖x‖₁",
-    citation=Paper(
+@register("yall1")
+class YALL1Recipe(Recipe):
+    summary = "The L1 penalty with an absolute-error loss: convex, for noise with outliers"
+    objective = "(1/μ)·‖Ax − y‖₁ + ‖x‖₁"
+    citation = Paper(
         "Yang, Junfeng and Zhang, Yin",
         "Alternating Direction Algorithms for ℓ1-Problems in Compressive Sensing",
         "SIAM Journal on Scientific Computing",
         2011,
-    ),
-    departures=(
+    )
+    departures = (
         "Each step is reflected and averaged with an anchor, and restarts rebalance ρ, where the published form is "
         "plain linearised ADMM with a fixed ρ, which circles round the solution and seldom meets its tolerance.",
         "μ and ρ follow the norms of A and the median of |y|, where the published constants suit only ‖A‖ = ‖x‖ = 1.",
         "A signal stops on a test of optimality that is free of units, and not on a short step or at 1,000 iterations.",
-    ),
-)
-def yall1(
-    solve: Solve,
-    *,
-    mu: Option | str = None,
-    strength: Option = None,
-    noise_std: Option = None,
-    rho: Option = None,
-    weights: Weights = None,
-    nonnegative: bool = False,
-    joint: bool = False,
-    published: bool = False,
-) -> BaseSolver:
-    layer: YALL1 | PublishedYALL1
-    if check_flag("published", published):
-        layer = PublishedYALL1(L1(weights=weights, nonnegative=nonnegative), given_mu(mu), strength=strength, rho=rho)
-    else:
-        layer = YALL1(mu=given_mu(mu), strength=strength, rho=rho, weights=weights, nonnegative=nonnegative)
-    return jointly(with_mu(solve(layer), True, mu, strength, noise_std, published), joint)
+    )
+    honours = SHRINKAGE_TERMS
+    network_options = "tied learn mu terms published"
 
+    mu: Option | str = None
+    strength: Option = None
+    noise_std: Option = None
+    rho: Option = None
+    published: bool = False
 
-@network("yall1")
-def yall1_network(
-    depth: int,
-    A: Operator | None,
-    *,
-    tied: bool = False,
-    learn: Learn = True,
-    mu: Option = None,
-    weights: Weights = None,
-    nonnegative: bool = False,
-    published: bool = False,
-) -> Unrolled:
-    """A few layers are too few for restarts, so they are plain steps of ADMM with a ρ that grows."""
+    def solver(self, solve: Solve) -> BaseSolver:
+        layer: YALL1 | PublishedYALL1
+        if self.published:
+            layer = PublishedYALL1(L1(**self.terms.of_penalty), given_mu(self.mu), strength=self.strength, rho=self.rho)
+        else:
+            layer = YALL1(mu=given_mu(self.mu), strength=self.strength, rho=self.rho, **self.terms.of_penalty)
+        return with_mu(solve(layer), True, self.mu, self.strength, self.noise_std, self.published)
 
-    def layer(index: int) -> LqLAADMM | PublishedYALL1:
-        penalty = L1(weights=weights, nonnegative=nonnegative)
-        if check_flag("published", published):
-            return PublishedYALL1(penalty, mu)
-        step = LqLAADMM(penalty, mu=mu, smoothing=0.0, growth=network_growth(depth))
-        del step.smoothing_gain  # it would get no gradient
-        return step
+    def network(self, depth: int, A: Operator | None) -> Unrolled:
+        """A few layers are too few for restarts, so they are plain steps of ADMM with a ρ that grows."""
 
-    return stack(layer, depth, tied, renamed(learn, lam="mu"))
+        def layer(index: int) -> LqLAADMM | PublishedYALL1:
+            penalty = L1(**self.terms.of_penalty)
+            if self.published:
+                return PublishedYALL1(penalty, self.mu)
+            step = LqLAADMM(penalty, mu=self.mu, smoothing=0.0, growth=network_growth(depth))
+            del step.smoothing_gain  # it would get no gradient
+            return step
+
+        return self.stack(layer, depth, renamed(self.learn, lam="mu"))

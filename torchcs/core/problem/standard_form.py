@@ -14,11 +14,13 @@ from torch import Tensor, nn
 
 from torchcs.base.numerics import Scalar, in_double
 from torchcs.core.batch import Batch
-from torchcs.core.free_columns import free_fit, rescaled
 from torchcs.core.layer import Layer
+from torchcs.core.problem.free_columns import free_fit, rescaled
+from torchcs.core.problem.weights import column_weights, penalty_of, typical_weight, weighted_part, with_shrinkages
 from torchcs.core.views import view
-from torchcs.core.weights import column_weights, penalty_of, typical_weight, weighted_part, with_shrinkages
 from torchcs.penalties import Group, Shrinkage
+from torchcs.penalties.group import ungrouped
+from torchcs.penalties.norms import is_elastic
 
 
 class Centred(NamedTuple):
@@ -56,7 +58,7 @@ def centred_for(solver: nn.Module, batch: Batch) -> Centred:
     penalty = penalty_of(solver)
     if penalty is None or weighted_part(penalty) is None:
         return Centred(batch)
-    robust = any(isinstance(part, Layer) and part._loss == "absolute" for part in solver.modules())
+    robust = any(isinstance(part, Layer) and part.data_loss == "absolute" for part in solver.modules())
     return _centred(batch, batch.weighted(penalty), robust, not _fixes_units(penalty))
 
 
@@ -65,10 +67,10 @@ def standard_form(layers: Sequence[Layer[Any]], batch: Batch) -> tuple[Sequence[
     penalties = [_own_penalty(layer) for layer in layers]
     if any(penalty is None for penalty in penalties):
         return layers, Centred(batch)
-    first, options = layers[0], layers[0]._strengths()
+    first, options = layers[0], layers[0].weight_factors()
     unit = 1.0 if options is None else typical_weight(penalties[0])
-    rescale = all(layer._rescales for layer in layers) and not any(map(_fixes_units, penalties))
-    centred = _centred(batch, _free_in_all(penalties), first._loss == "absolute", rescale)
+    rescale = all(layer.rescales_free_columns for layer in layers) and not any(map(_fixes_units, penalties))
+    centred = _centred(batch, _free_in_all(penalties), first.data_loss == "absolute", rescale)
     origin = None if isinstance(penalties[0], Group) else centred.origin
     if origin is not None and centred.scales is not None:
         origin = origin / centred.scales
@@ -92,13 +94,13 @@ def in_user_weights(strength: Tensor, penalty: Any) -> Tensor:
 
 def _own_penalty(layer: Layer[Any]) -> Any:
     """The weighted penalty of a layer that can take the standard form. One inside a user's module is left alone."""
-    weighted = [child for child in layer.children() if weighted_part(child) is not None] if layer._loss else []
+    weighted = [child for child in layer.children() if weighted_part(child) is not None] if layer.data_loss else []
     return weighted[0] if len(weighted) == 1 else None
 
 
 def _free_in_all(penalties: list[Any]) -> Any:
     """A penalty that frees only what all of these do."""
-    parts: list[Any] = [penalty.penalty if isinstance(penalty, Group) else penalty for penalty in penalties]
+    parts: list[Any] = list(map(ungrouped, penalties))
     if len(parts) == 1:
         return penalties[0]
     weights = functools.reduce(torch.maximum, (part.weights.detach() for part in parts))
@@ -121,6 +123,4 @@ def _centred(batch: Batch, penalty: Any, robust: bool, rescale: bool) -> Centred
 
 def _fixes_units(penalty: Any) -> bool:
     """Whether bounds or an l2 term give a meaning to the size of a free coefficient."""
-    return any(getattr(penalty, name, None) is not None for name in ("lower", "upper")) or bool(
-        getattr(penalty, "l2", 0)
-    )
+    return is_elastic(penalty) or any(getattr(penalty, name, None) is not None for name in ("lower", "upper"))

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from torchcs.base.checks import broadcasts_to, has_values, same_device
 from torchcs.base.memory import check_memory
-from torchcs.base.numerics import real_dtype
+from torchcs.base.numerics import as_real, moved, real_dtype
 from torchcs.core.batch import Batch
 from torchcs.core.options import PerSignal
-from torchcs.core.restatement import Restatement, as_mask
+from torchcs.core.problem.terms import Terms, as_mask, terms_in
 from torchcs.operators import Dense, Operator, Sparse, as_operator
 from torchcs.operators.foreign import is_linear_operator
 from torchcs.operators.functions import check_subclasses
@@ -36,7 +36,10 @@ def prepare(
     for name, other in (("A", A.device), ("x0", device if x0 is None else x0.device)):
         if not same_device(other, device):
             raise ValueError(f"{name} is on {other} but y is on {device}. Move them to one device.")
-    real, observed = _checked_options(modules, shape, n, observed)
+    for module in modules:
+        if type(module) is PerSignal:
+            module.check(shape, n)
+    terms = terms_in(modules) if observed is None else terms_in(modules).replace(observed=as_mask(observed))
 
     dtype = torch.promote_types(torch.promote_types(A.dtype, y.dtype), torch.float32)
     if x0 is not None and x0.is_complex() and not dtype.is_complex:
@@ -45,15 +48,15 @@ def prepare(
     needed, advice = (count + 20) * (m + n) * dtype.itemsize, "Solve fewer signals at a time."
     check_memory(needed, lambda: f"Recovering {count:,} signals of length {n:,}", advice, y.device)
 
-    of_A = real_dtype(dtype) if real and not A.dtype.is_complex else dtype
+    of_A = real_dtype(dtype) if terms.real and not A.dtype.is_complex else dtype
     A = A if A.dtype == of_A else A.to(dtype=of_A)
     y = _flat(y if y.layout == torch.strided else y.to_dense(), shape, dtype)
     x0 = None if x0 is None else _flat(x0, shape, dtype)
     if A.batch_shape and not (A.batch_shape == shape and len(shape) == 1):
         places = torch.arange(math.prod(A.batch_shape), device=y.device).view(A.batch_shape)
         A = A.select(places.expand(shape).reshape(-1))
-    if observed is not None:
-        y, observed = _masked(y, as_mask(observed).to(device), shape, check_finite)
+    if terms.given:
+        y, terms = _flat_terms(y, terms, shape, check_finite)
 
     invalid = _invalid_rows(A, y, x0, shape, check_finite) if readable else None
     if invalid is not None:
@@ -63,20 +66,67 @@ def prepare(
     if readable and not lasting:
         A._skip_fingerprint()
     rows = torch.arange(count, device=device)
-    return Batch(A, y, x0, rows, shape, real=real and dtype.is_complex, observed=observed), invalid
+    return Batch(A, y, x0, rows, shape, terms=terms), invalid
 
 
-def _checked_options(modules: list[nn.Module], shape: tuple[int, ...], n: int, observed: Any) -> tuple[bool, Any]:
-    """Check the per-signal options, and find ``real`` and, unless the call has one, the mask."""
-    real, mask = False, None
-    for module in modules:
-        if type(module) is Restatement:
-            if not (mask is None or module.observed is None or torch.equal(mask, module.observed)):
-                raise ValueError("The solvers inside one strategy must have the same observed mask.")
-            real, mask = real or module.real, mask if module.observed is None else module.observed
-        elif isinstance(module, PerSignal):
-            module.check(shape, n)
-    return real, mask if observed is None else observed
+def _flat_terms(y: Tensor, terms: Terms, shape: tuple[int, ...], strict: bool) -> tuple[Tensor, Terms]:
+    """The terms on the device of the flat y, with a row for each of its own, if they suit it."""
+    m, flat = y.shape[-1], {"real": terms.real and y.is_complex()}
+    if terms.observed is not None:
+        y, flat["observed"] = _masked(y, terms.observed.to(y.device), shape, strict)
+    if terms.variances is not None:
+        flat["variances"] = _variances(moved(terms.variances, y.device), flat.get("observed"), shape, m)
+    if terms.covariance is not None:
+        if terms.covariance.shape != (m, m):
+            raise ValueError(f"covariance must have the shape {(m, m)}, but got {tuple(terms.covariance.shape)}.")
+        flat["covariance"] = _inexact(moved(terms.covariance, y.device))
+    if terms.total is not None:
+        flat["total"] = _total(as_real(terms.total, y), shape)
+    if terms.poisson and y.is_complex():
+        raise ValueError("With poisson=True y holds counts, but A or y is complex.")
+    if terms.poisson and has_values(y) and bool((negative := (y < 0).any(-1)).any()):
+        if strict:
+            raise ValueError(
+                f"With poisson=True y holds counts, but row {_place(negative, shape)} has a negative one. If a "
+                "background was subtracted, pass the raw counts as variances instead."
+            )
+        y = y.masked_fill(negative[:, None], torch.nan)
+    return y, terms.replace(**flat)
+
+
+def _variances(variances: Tensor, observed: Any, shape: tuple[int, ...], m: int) -> Tensor:
+    """``(m,)`` or ``(batch, m)``. Those of unobserved measurements may be anything, and become 1."""
+    _check_like_y("variances", variances, shape, m)
+    variances = _inexact(variances)
+    if math.prod(variances.shape[:-1]) == 1:
+        variances, observed = variances.reshape(m), None if observed is None else observed.any(0)
+    else:
+        variances = _flat(variances, shape, variances.dtype)
+    variances = variances if observed is None else variances.where(observed, 1)
+    if has_values(variances) and not bool((valid := (variances > 0) & variances.isfinite()).all()):
+        raise ValueError(
+            f"variances must be finite and greater than 0, but one is {variances.detach()[~valid][0].item():g}. "
+            "To ignore a measurement, mask it with observed=."
+        )
+    return variances
+
+
+def _total(total: Tensor, shape: tuple[int, ...]) -> Tensor:
+    if not broadcasts_to(total.shape, shape):
+        raise ValueError(f"total must be a number or have the shape {shape}, but its shape is {tuple(total.shape)}.")
+    if has_values(total) and not bool(total.isfinite().all()):
+        raise ValueError("total must be finite, but holds NaN or infinity.")
+    return total.expand(shape).reshape(-1) if total.ndim else total
+
+
+def _inexact(values: Tensor) -> Tensor:
+    return values.to(torch.promote_types(values.dtype, torch.float32))
+
+
+def _check_like_y(name: str, values: Tensor, shape: tuple[int, ...], m: int) -> None:
+    if values.shape[-1:] != (m,) or not broadcasts_to(values.shape[:-1], shape):
+        wanted = f"{(*shape, m)}" + (f" or ({m},)" if shape else "")
+        raise ValueError(f"{name} must have the shape {wanted}, but got {tuple(values.shape)}.")
 
 
 def modules_in(owner: nn.Module) -> list[nn.Module]:
@@ -92,10 +142,7 @@ def modules_in(owner: nn.Module) -> list[nn.Module]:
 
 def _masked(y: Tensor, observed: Tensor, shape: tuple[int, ...], strict: bool) -> tuple[Tensor, Tensor]:
     """The flat y with zeros in its other entries, and the flat mask. A signal with no observed entry is invalid."""
-    m = y.shape[-1]
-    if observed.shape[-1] != m or not broadcasts_to(observed.shape[:-1], shape):
-        wanted = f"{(*shape, m)}" + (f" or ({m},)" if shape else "")
-        raise ValueError(f"observed must have the shape {wanted}, but got {tuple(observed.shape)}.")
+    _check_like_y("observed", observed, shape, y.shape[-1])
     observed = _flat(observed, shape, torch.bool)
     empty = ~observed.any(-1, keepdim=True)
     if strict and bool(empty.any()):

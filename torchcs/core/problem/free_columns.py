@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from torchcs.base.checks import has_values
-from torchcs.base.numerics import eps, median, nonzero, power
-from torchcs.core.weights import column_weights, weighted_part
+from torchcs.base.numerics import as_real, eps, in_double, median, nonzero, power
+from torchcs.core.problem.weights import column_weights, weighted_part
 from torchcs.operators import Dense, Operator
-from torchcs.operators.columns import WRITTEN_OUT, ScaledColumns, chosen_columns, combine, in_double, least_squares
+from torchcs.operators.columns import chosen_columns, combine, least_squares
 from torchcs.operators.krylov import pseudo_inverse
+from torchcs.operators.scaled import WRITTEN_OUT, ScaledColumns, scaled_columns
 from torchcs.penalties.base import count_free
+from torchcs.penalties.norms import is_elastic
 
 _CG_STEPS = 50  # for free columns that are too many to write out; a round choice
 _SPREAD = 2.0  # a free column within this factor of the others' norm is left alone, which saves a factorisation
@@ -72,14 +74,16 @@ def rescaled(A: Operator, free: Tensor) -> tuple[Operator, Tensor | None]:
             return A, None
         if not A.batch_shape and bool((free == free[:1]).all()):
             # A keeps it, so that chunks, stages and training steps share one factorisation.
-            return A._latest("rescaled", free[0], lambda A, _: Dense(A.matrix * scales[0])), scales[:1]
-    return Dense(A.matrix * (scales[:, None] if A.batch_shape or len(scales) > 1 else scales)), scales
+            return A._latest("rescaled", free[0], lambda A, _: scaled_columns(A, scales[0])), scales[:1]
+    return scaled_columns(A, scales if A.batch_shape or len(scales) > 1 else scales[0]), scales
 
 
 def _fit(columns: Tensor, y: Tensor, penalty: Any, rounding: float, robust: bool) -> Tensor:
-    if l2 := getattr(penalty, "l2", 0.0):  # one more measurement for each coefficient, which says that it is 0
-        ridge = l2**0.5 * torch.eye(columns.shape[1], dtype=y.dtype, device=y.device).expand(len(columns), -1, -1)
-        columns, y = torch.cat([columns, ridge], -1), torch.nn.functional.pad(y, (0, columns.shape[1]))
+    if is_elastic(penalty):  # one more measurement for each coefficient, which says that it is 0
+        roots, slots = power(as_real(penalty.l2, y), 0.5).reshape(-1, 1, 1), columns.shape[1]
+        count = max(len(columns), len(roots))
+        ridge = (roots * torch.eye(slots, dtype=y.dtype, device=y.device)).expand(count, -1, -1)
+        columns, y = torch.cat([columns.expand(count, -1, -1), ridge], -1), torch.nn.functional.pad(y, (0, slots))
     values = least_squares(columns, y, rounding)
     for _ in range(_REWEIGHTINGS if robust else 0):
         errors = (y - combine(values, columns)).abs()

@@ -1,14 +1,13 @@
 """Data so large or so small that its squares leave the range of its precision."""
 
-import dataclasses
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchcs.base.numerics import has_double, nonzero, peak, real_dtype
-from torchcs.core.batch import Batch
-from torchcs.core.result import History, Result, map_rows
+from torchcs.core.batch import Batch, Run
+from torchcs.core.result import Result, map_rows
 from torchcs.operators import Dense, Operator
 
 _WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
@@ -16,22 +15,23 @@ _NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}
 _GRADIENT_SHARE = 0.6  # layers seldom square Aᴴy, so a little over half of its exponent counts; a round choice
 
 
-def in_safe_precision(batch: Batch) -> Batch:
-    """The batch, in double precision if single cannot hold it. Raise if double cannot either."""
+def in_safe_precision(run: Run, module: nn.Module, batch: Batch) -> Result:
+    """Solve in double precision if single cannot hold the data. Raise if double cannot either."""
     if not len(batch):
-        return batch
+        return run(module, batch)
     A, y = batch.A, batch.y
     # y, A, x and the gradient Aᴴy, whose products the layers form
     exponent = max(max(abs(a), abs(b), abs(a - b), _GRADIENT_SHARE * abs(a + b)) for a, b in _sizes(A, y))
     limits = torch.finfo(real_dtype(y.dtype))
     if 2 * exponent <= math.log(limits.max * limits.eps**1.5):  # the squares of small residuals must fit, too
-        return batch
+        return run(module, batch)
     if y.dtype not in _WIDER or not has_double(y.device):
         raise ValueError(
             f"A, y or x has a size near 1e±{exponent / math.log(10):.0f}, too far from 1. Rescale A and y."
         )
     dtype = _WIDER[y.dtype]
-    return batch.replace(A=A.to(dtype=dtype), y=y.to(dtype), x0=None if batch.x0 is None else batch.x0.to(dtype))
+    wide = batch.replace(A=A.to(dtype=dtype), y=y.to(dtype), x0=None if batch.x0 is None else batch.x0.to(dtype))
+    return map_rows(_narrow, run(module, wide.watched_as(lambda rows, *step: (rows, *map(_narrow, step)))))
 
 
 def _sizes(A: Operator, y: Tensor) -> list[tuple[float, float]]:
@@ -50,12 +50,5 @@ def _range(values: Tensor) -> tuple[Tensor, Tensor]:
     return (values.abs() if values.is_complex() else values).aminmax()
 
 
-def in_single_precision(result: Result) -> Result:
-    """The result of a batch that `in_safe_precision` widened."""
-
-    def narrow(field: Tensor) -> Tensor:
-        return field.to(_NARROWER.get(field.dtype, field.dtype))
-
-    return dataclasses.replace(
-        map_rows(narrow, result), history=result.history and History(*map(narrow, result.history))
-    )
+def _narrow(field: Tensor) -> Tensor:
+    return field.to(_NARROWER.get(field.dtype, field.dtype))

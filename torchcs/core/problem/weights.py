@@ -12,6 +12,7 @@ from torchcs.base.numerics import Scalar, in_double, moved
 from torchcs.core.views import Module, view, with_parts
 from torchcs.penalties import Group, Shrinkage
 from torchcs.penalties.base import check_length
+from torchcs.penalties.group import ungrouped
 
 
 def penalty_of(module: nn.Module) -> Shrinkage | Group | None:
@@ -24,7 +25,7 @@ def penalty_of(module: nn.Module) -> Shrinkage | Group | None:
 
 def weighted_part(penalty: Any) -> Shrinkage | None:
     """The `Shrinkage` that holds a penalty's weights, if it has any and defaults are to follow them."""
-    part = penalty.penalty if isinstance(penalty, Group) else penalty
+    part = ungrouped(penalty)
     return part if isinstance(part, Shrinkage) and part.weights is not None and part.revised_defaults else None
 
 
@@ -51,19 +52,22 @@ def typical_weight(penalty: Any) -> Scalar:
 
 
 def for_signals(module: Module, shape: tuple[int, ...], rows: Tensor) -> Module:
-    """The module with the weights of these rows of a flattened batch of this shape."""
+    """The module with the weights and the l2 of these rows of a flattened batch of this shape."""
+
+    def rows_of(name: str, values: Tensor) -> Tensor:
+        *leading, n = values.shape
+        if not broadcasts_to(leading, shape):
+            wanted = (
+                f"be a number or have the shape {shape}" if name == "l2" else f"have the shape ({n},) or {(*shape, n)}"
+            )
+            found = tuple(leading if name == "l2" else values.shape)
+            raise ValueError(f"{name} must {wanted}, with a row for each signal, but its shape is {found}.")
+        places = torch.arange(math.prod(leading), device=rows.device).view(leading).expand(shape).reshape(-1)
+        return moved(values, rows.device).flatten(end_dim=-2)[places[rows]]
 
     def taken(part: Shrinkage) -> Shrinkage:
-        if part.weights is None or part.weights.ndim == 1:
-            return part
-        *leading, n = part.weights.shape
-        if not broadcasts_to(leading, shape):
-            raise ValueError(
-                f"weights must have the shape ({n},), or {(*shape, n)} with a row for each signal, "
-                f"but its shape is {tuple(part.weights.shape)}."
-            )
-        places = torch.arange(math.prod(leading), device=rows.device).view(leading).expand(shape).reshape(-1)
-        return view(part, weights=moved(part.weights, rows.device).flatten(end_dim=-2)[places[rows]])
+        changes = {name: rows_of(name, values) for name, values in part._per_signal().items()}
+        return view(part, **changes) if changes else part
 
     return with_shrinkages(module, taken)
 
@@ -72,8 +76,7 @@ def for_rows(module: Module, rows: Tensor) -> Module:
     """A module that is bound to a batch, for these rows of that batch."""
 
     def taken(part: Shrinkage) -> Shrinkage:
-        values = {name: getattr(part, name) for name in ("weights", "origin", "unit")}
-        changes = {name: value[rows] for name, value in values.items() if isinstance(value, Tensor) and value.ndim > 1}
+        changes = {name: values[rows] for name, values in part._per_signal().items()}
         return view(part, **changes) if changes else part
 
     return with_shrinkages(module, taken)
