@@ -56,12 +56,13 @@ def for_signals(module: Module, shape: tuple[int, ...], rows: Tensor) -> Module:
 
     def rows_of(name: str, values: Tensor) -> Tensor:
         *leading, n = values.shape
+        if name == "l2" and not broadcasts_to(leading, shape):
+            raise ValueError(f"l2 must be a number or have the shape {shape}, but its shape is {tuple(leading)}.")
         if not broadcasts_to(leading, shape):
-            wanted = (
-                f"be a number or have the shape {shape}" if name == "l2" else f"have the shape ({n},) or {(*shape, n)}"
+            raise ValueError(
+                f"weights must have the shape ({n},), or {(*shape, n)} with a row for each signal, "
+                f"but its shape is {tuple(values.shape)}."
             )
-            found = tuple(leading if name == "l2" else values.shape)
-            raise ValueError(f"{name} must {wanted}, with a row for each signal, but its shape is {found}.")
         places = torch.arange(math.prod(leading), device=rows.device).view(leading).expand(shape).reshape(-1)
         return moved(values, rows.device).flatten(end_dim=-2)[places[rows]]
 
