@@ -160,3 +160,35 @@ def test_faulty_rows_repeat_their_noise_or_have_none():
     A, _, y, _ = Problem(m=10, n=20, dead_rows=2, repeated_rows=3, noise_std=1.0).draw(2, 0)
     for rows in (A, y.T):
         assert not rows[:2].any() and rows[2:].all() and torch.equal(rows[7:], rows[4:7])
+
+
+def test_ranges_are_drawn_for_each_signal_and_reach_both_ends():
+    A, x, y, noise_std = Problem(m=400, n=30, sparsity=[2, 5], snr_db=(10, 40)).draw(300)
+    assert x.count_nonzero(-1).unique().tolist() == [2, 3, 4, 5] and x.any(0).all()
+    noise = y - x @ A.T
+    snr_db = 20 * ((x @ A.T).norm(dim=-1) / noise.norm(dim=-1)).log10()
+    assert snr_db.quantile(torch.tensor([0, 0.5, 1])).tolist() == pytest.approx([10, 25, 40], abs=2)
+    assert torch.allclose(noise.std(-1), noise_std, rtol=0.15)
+    _, x, _, noise_std = Problem(m=5, n=2000, density=(0.1, 0.5), noise_std=(1, 2)).draw(200)
+    for found, ends in (((x != 0).float().mean(-1), [0.1, 0.5]), (noise_std, [1, 2])):
+        assert [*found.aminmax()] == pytest.approx(ends, abs=0.03)
+
+
+@pytest.mark.parametrize("signal", [{"sparsity": 3}, {"sparsity": (2, 6), "complex": True}, {"density": 0.3}], ids=str)
+@pytest.mark.parametrize("matrices", [None, 4])
+def test_snapshots_share_their_support_and_their_noise_level(signal, matrices):
+    problem = Problem(m=200, n=20, snapshots=4, snr_db=20, **signal)
+    A, x, y, noise_std = problem.draw(4, A=problem.draw_matrix(count=matrices))
+    assert y.shape == (4, 4, 200) and ((x != 0) == (x[:, :1] != 0)).all() and not torch.equal(x[0] != 0, x[1] != 0)
+    assert not torch.equal(x[:, 0], x[:, 1]) and x.is_complex() == problem.complex
+    clean = (A @ x[..., None])[..., 0]
+    assert torch.allclose(noise_std, 0.1 * clean.abs().square().mean((1, 2)).sqrt()[:, None].expand(4, 4))
+    assert torch.allclose((y - clean).std(-1), noise_std, rtol=0.2)
+
+
+@pytest.mark.parametrize(
+    "given", [{"sparsity": (5, 2)}, {"sparsity": (1, 501)}, {"snr_db": (1, 2, 3)}, {"snapshots": 0}]
+)
+def test_impossible_range_is_named(given):
+    with pytest.raises(ValueError, match=next(iter(given))):
+        Problem(**given)

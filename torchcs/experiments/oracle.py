@@ -21,6 +21,9 @@ def oracle(A: Tensor | Operator, y: Tensor, x: Tensor, *, sparsity: int | None =
         x: ``(signals, n)``.
         sparsity: Keep at most this many of the largest entries.
     """
+    if y.ndim == 3:  # snapshots
+        A = A.expand(*y.shape[:2], -1, -1).flatten(end_dim=1) if isinstance(A, Tensor) and A.ndim > 2 else A
+        return oracle(A, y.flatten(end_dim=1), x.flatten(end_dim=1), sparsity=sparsity).view_as(x)
     m, counts = y.shape[-1], x.count_nonzero(-1)
     if sparsity is not None:
         counts = counts.clamp(max=check_count("sparsity", sparsity))

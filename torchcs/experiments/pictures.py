@@ -46,7 +46,8 @@ class PictureTask(Task):
         self.digest = None if self.image.picture in SAMPLES else file_digest(self.image.picture)
         self.pixels = _cached_pixels(self.image.picture, self.image.size, self.digest)
         super().__init__(case, point)
-        self._refuse({"m", "n", "signal", "sparsity", "density", "alphabet", "tail", "complex"}, "x is a picture")
+        keys = {"m", "n", "signal", "sparsity", "density", "alphabet", "tail", "complex", "snapshots"}
+        self._refuse(keys, "x is a picture")
         if self.image.block is None:
             self._refuse(MATRIX_KEYS, "rows of a DCT measure a whole picture")
             if case.precondition is not None:

@@ -20,7 +20,7 @@ MATRIX_ENTRIES, SIGNAL_ENTRIES = 2**25, 2**21
 
 @dataclass(frozen=True)
 class Trials:
-    """A batch of trials. One trial is one signal, or all the blocks of one picture.
+    """A batch of trials. One trial is one signal with its snapshots, or all the blocks of one picture.
 
     Attributes:
         A: A matrix, one for each signal, or an operator.
@@ -83,7 +83,7 @@ class Task:
     def _batch_size(self) -> int:
         m, n = self.problem.m, self.problem.n
         most = SIGNAL_ENTRIES // max(m, n) if self._shares_matrix() else MATRIX_ENTRIES // (m * n)
-        return self.case.batch_size or max(most, 1)
+        return self.case.batch_size or max(most // (self.problem.snapshots or 1), 1)
 
     def _shares_matrix(self) -> bool:
         """Whether the trials of a batch have one matrix."""
@@ -111,14 +111,16 @@ class Task:
 
     def _join(self, samples: list[Sample], A: Any) -> Trials:
         x, y, noise_std = (torch.cat(part) for part in list(zip(*samples, strict=True))[1:])
+        A = A.reshape(len(y), 1, *A.shape[-2:]) if y.ndim == 3 and len(A.shape) > 2 else A  # for all its snapshots
         return Trials(A.to(y.dtype), y, x, self._hints(x, noise_std), x)
 
     def _hints(self, x: Tensor | None, noise_std: Tensor | None) -> dict[str, Any]:
         problem = self.problem
         counts = None if x is None else x.count_nonzero(-1).clamp(min=1)
+        noise_varies = problem.snr_db is not None or isinstance(problem.noise_std, tuple)
         return {
-            "sparsity": counts if problem.sparsity is None else problem.sparsity,
-            "noise_std": noise_std if problem.snr_db is not None else problem.noise_std or 0.0,
+            "sparsity": counts if isinstance(problem.sparsity, tuple | None) else problem.sparsity,
+            "noise_std": noise_std if noise_varies else problem.noise_std or 0.0,
             "alphabet": None if problem.alphabet is None else tuple(sorted({0.0, *problem.alphabet})),
         }
 
@@ -138,7 +140,8 @@ class StoredTask(Task):
         super().__init__(case, point)
         self._refuse(MATRIX_KEYS, "the matrix comes from a file")
         if stored.x is not None or stored.y is not None:
-            self._refuse({"signal", "density", "tail", "unit_norm", "complex"}, "the signals come from a file")
+            keys = {"signal", "density", "tail", "unit_norm", "complex", "snapshots"}
+            self._refuse(keys, "the signals come from a file")
         if stored.x is not None:
             self._refuse({"sparsity"}, "the signals come from a file")
         if stored.y is not None:
@@ -148,9 +151,9 @@ class StoredTask(Task):
 
     def example_hints(self) -> dict[str, Any]:
         hints = super().example_hints()
-        if self.stored.y is not None and self.problem.noise_std is None:
+        if self.stored.y is not None and isinstance(self.problem.noise_std, tuple | None):
             hints.pop("noise_std", None)
-        if not self.case.has_truth and self.problem.sparsity is None:
+        if not self.case.has_truth and isinstance(self.problem.sparsity, tuple | None):
             del hints["sparsity"]
         return hints
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -50,16 +51,19 @@ class Sample(NamedTuple):
     A: Any
     """``(m, n)``, ``(count, m, n)``, or the operator that was given."""
     x: Tensor
-    """``(count, n)``."""
+    """``(count, n)``, or ``(count, snapshots, n)``."""
     y: Tensor
-    """``(count, m)``."""
+    """``(count, m)``, or ``(count, snapshots, m)``."""
     noise_std: Tensor
-    """``(count,)``: the noise's standard deviation; its scale when it is α-stable."""
+    """One for each row of y: the noise's standard deviation; its scale when it is α-stable."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
     """How to draw A, x and the noise. The default is Bernoulli(0.1)·N(0, 1) signals without noise.
+
+    For ``sparsity``, ``density``, ``snr_db`` and ``noise_std``, a pair is a range with both its ends, from which each
+    signal draws uniformly.
 
     Args:
         m: The number of measurements.
@@ -93,6 +97,7 @@ class Problem:
         baseline: The first column of A is all ones, and the first entry of x is this number.
         dead_rows: The first so many rows of A and entries of y are zero, without noise.
         repeated_rows: The last so many rows of A and entries of y copy those before them, with their noise.
+        snapshots: Each signal has so many rows, which share their support and their noise level.
 
     Examples:
         >>> problem = Problem(m=20, n=50, sparsity=3, snr_db=40)
@@ -110,14 +115,14 @@ class Problem:
     correlation: float = 0.9
     blur_width: float = 2.0
     signal: str = "gaussian"
-    sparsity: int | None = None
-    density: float | None = None
+    sparsity: int | tuple[int, int] | None = None
+    density: float | tuple[float, float] | None = None
     alphabet: tuple[float, ...] | None = None
     tail: float = 0.5
     unit_norm: bool = False
     noise: str = "gaussian"
-    snr_db: float | None = None
-    noise_std: float | None = None
+    snr_db: float | tuple[float, float] | None = None
+    noise_std: float | tuple[float, float] | None = None
     outlier_rate: float = 0.1
     outlier_ratio: float = 1000.0
     alpha: float = 1.0
@@ -125,6 +130,7 @@ class Problem:
     baseline: float | None = None
     dead_rows: int = 0
     repeated_rows: int = 0
+    snapshots: int | None = None
 
     def __post_init__(self) -> None:
         for name, known in CHOICES.items():
@@ -146,6 +152,8 @@ class Problem:
             localisation.cell_centres(self.n)
         if self.baseline is not None:
             check_number("baseline", self.baseline)
+        if self.snapshots is not None:
+            check_count("snapshots", self.snapshots)
         self._check_rows(self.m)
         self._check_signal()
         self._check_noise()
@@ -186,29 +194,40 @@ class Problem:
         A = self.draw_matrix(seed) if A is None else A
         if not isinstance(getattr(A, "dtype", None), torch.dtype) or len(A.shape) < 2:
             raise TypeError(f"A must be a torch matrix or an operator, but got {type(A).__name__}.")
-        if tuple(A.shape[:-2]) not in ((), (count,)):
+        if tuple(A.shape[:-2]) not in ((), (count,), (count, 1) if self.snapshots else ()):
             raise ValueError(f"A must be (m, n) or ({count}, m, n) for {count} signals, but is {tuple(A.shape)}.")
-        check_size((count, max(A.shape[-2:])), self.complex)
+        rows = (count,) if self.snapshots is None else (count, self.snapshots)
+        check_size((*rows, max(A.shape[-2:])), self.complex)
         source = Source(seed, 1, self.complex)
-        x = self._draw_signals(source, (count, A.shape[-1])).to(A.device, self._dtype(A.dtype))
+        x = self._draw_signals(source, (*rows, A.shape[-1])).to(A.device, self._dtype(A.dtype))
         return self.measure(A, x, source.generator)
 
     def measure(self, A: Any, x: Tensor, seed: int | torch.Generator = 0) -> Sample:
-        """Measure given signals ``(count, n)``, and add this problem's noise."""
+        """Measure given signals ``(count, n)``, and add this problem's noise.
+
+        Signals with snapshots get a matrix for each back as ``(count, 1, m, n)``, which is how solvers take it.
+        """
+        together = self.snapshots is not None and x.ndim == 3
+        A = A[:, None] if together and isinstance(A, Tensor) and A.ndim == 3 else A
         if not isinstance(A, Tensor):
             y = A(x)
         else:
             matrix = A.to(x.dtype) if x.is_complex() else A
             y = (matrix @ x.to(matrix.dtype).mT).mT if A.ndim == 2 else (matrix @ x.unsqueeze(-1)).squeeze(-1)
+        source = Source(seed, 2, y.is_complex())
+        signals = (len(y), 1) if together else y.shape[:-1]
         if self.snr_db is not None:
-            level = y.norm(dim=-1) * (10 ** (-self.snr_db / 20) / math.sqrt(y.shape[-1]))
+            size = y.norm(dim=-1).square().mean(-1, keepdim=True).sqrt() if together else y.norm(dim=-1)
+            gain = 10 ** (-_within(self.snr_db, source, signals, size) / 20)
+            level = size * (gain / math.sqrt(y.shape[-1]))
         else:
-            level = y.real.new_full(y.shape[:-1], self.noise_std or 0.0)
+            level = y.real.new_ones(signals) * _within(self.noise_std or 0.0, source, signals, y.real)
+        level = level.expand(y.shape[:-1]).contiguous()
         if self.snr_db is not None or self.noise_std:
-            y = y + level.unsqueeze(-1) * self._draw_noise(Source(seed, 2, y.is_complex()), y.shape).to(y)
+            y = y + level.unsqueeze(-1) * self._draw_noise(source, y.shape).to(y)
         return Sample(A, x, self._with_faulty_rows(y).contiguous(), level)
 
-    def _draw_signals(self, source: Source, shape: tuple[int, int]) -> Tensor:
+    def _draw_signals(self, source: Source, shape: tuple[int, ...]) -> Tensor:
         if self.alphabet is not None:
             x = source.choice([value for value in self.alphabet if value != 0], shape)
         elif self.signal == "compressible":
@@ -219,17 +238,23 @@ class Problem:
             x = (0.5 + source.uniform(shape)) * (source.sign(shape) if self.signal == "spikes" else 1)
         else:
             x = source.normal(shape).abs() if self.signal == "nonnegative" else source.normal(shape)
+        signals = (shape[0], *[1] * (len(shape) - 1))
+        places = (*signals[:-1], shape[-1])  # snapshots share them
         if self.sparsity is not None:
             self._check_sparsity(shape[-1])
-            draws = source.uniform(shape)
+            draws, most, varies = source.uniform(places), _most(self.sparsity), isinstance(self.sparsity, tuple)
             if self.baseline is not None:  # it counts among the non-zeros
-                draws[:, 0] = 1
-            support = draws.topk(self.sparsity, sorted=False).indices
-            x = torch.zeros_like(x).scatter_(-1, support, x[:, : self.sparsity])
+                draws[..., 0] = 1
+            support, values = draws.topk(most, sorted=varies).indices, x[..., :most]
+            if isinstance(self.sparsity, tuple):
+                counts = source.choice(range(self.sparsity[0], most + 1), signals)
+                values = values * (torch.arange(most, device=x.device) < counts)
+            x = torch.zeros_like(x).scatter_(-1, support.expand_as(values), values)
         elif self.density is not None or self.signal != "compressible":
-            x = x * (source.uniform(shape) < (DEFAULT_DENSITY if self.density is None else self.density))
+            draws = source.uniform(places)
+            x = x * (draws < _within(DEFAULT_DENSITY if self.density is None else self.density, source, signals, draws))
         if self.baseline is not None:
-            x[:, 0] = self.baseline
+            x[..., 0] = self.baseline
         return torch.nn.functional.normalize(x, dim=-1) if self.unit_norm else x
 
     def _with_faulty_rows(self, v: Tensor) -> Tensor:
@@ -257,15 +282,24 @@ class Problem:
         return torch.promote_types(dtype, torch.complex64) if self.complex else dtype
 
     def _check_sparsity(self, n: int) -> None:
-        if self.sparsity is not None and check_count("sparsity", self.sparsity, 0) > n:
+        if self.sparsity is not None and _most(self.sparsity) > n:
             raise ValueError(f"sparsity must be at most n={n}, but got {self.sparsity}.")
+
+    def _check_range(self, name: str, check: Callable[[str, Any], float]) -> None:
+        if isinstance(value := getattr(self, name), list | tuple):
+            ends = tuple(check(name, end) for end in value)
+            if len(ends) != 2 or ends[0] > ends[1]:
+                raise ValueError(f"{name} must be a number, or a range (least, most), but got {value!r}.")
+            object.__setattr__(self, name, ends)
+        elif value is not None:
+            check(name, value)
 
     def _check_signal(self) -> None:
         if self.sparsity is not None and self.density is not None:
             raise ValueError("Give sparsity or density, not both.")
+        self._check_range("sparsity", partial(check_count, least=0))
         self._check_sparsity(self.n)
-        if self.density is not None:
-            check_number("density", self.density, 0, 1, closed=True)
+        self._check_range("density", partial(check_number, low=0, high=1, closed=True))
         if self.alphabet is not None:
             if isinstance(self.alphabet, str) or not isinstance(self.alphabet, Sequence):
                 raise TypeError(f"alphabet must be a list of numbers, such as (-1, 0, 1), but got {self.alphabet!r}.")
@@ -277,11 +311,21 @@ class Problem:
     def _check_noise(self) -> None:
         if self.snr_db is not None and self.noise_std is not None:
             raise ValueError("Give snr_db or noise_std, not both.")
-        if self.noise_std is not None:
-            check_number("noise_std", self.noise_std, 0, closed=True)
+        self._check_range("noise_std", partial(check_number, low=0, closed=True))
+        self._check_range("snr_db", check_number)
         if self.snr_db is not None:
-            check_number("snr_db", self.snr_db)
             if self.noise == "stable":
                 raise ValueError("Stable noise has no finite power. Give its scale as noise_std, not snr_db.")
         elif self.noise != "gaussian" and self.noise_std is None:
             raise ValueError(f"noise={self.noise!r} needs a strength. Give noise_std or snr_db.")
+
+
+def _most(sparsity: int | tuple[int, int]) -> int:
+    return sparsity[1] if isinstance(sparsity, tuple) else sparsity
+
+
+def _within(value: float | tuple[float, float], source: Source, shape: Sequence[int], like: Tensor) -> Tensor | float:
+    """The number itself, or uniform draws from the range."""
+    if not isinstance(value, tuple):
+        return value
+    return value[0] + (value[1] - value[0]) * source.uniform(shape).to(like)
