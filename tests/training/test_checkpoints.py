@@ -121,7 +121,7 @@ def test_spoilt_file_is_named(saved, spoil, message):
     ("change", "message"),
     [
         (lambda record: record["state"], "PyTorch file, but not a torchcs checkpoint"),
-        (lambda record: {"torchcs": record | {"version": 2}}, "format 2.*Upgrade"),
+        (lambda record: {"torchcs": record | {"version": 3}}, "format 3.*Upgrade"),
         (lambda record: {"torchcs": record | {"depth": 4}}, "does not describe a network"),
         (lambda record: {"torchcs": record | {"method": "unheard-of"}}, "unheard-of"),
     ],
@@ -145,8 +145,6 @@ def test_loading_runs_no_code(tmp_path):
 
 def test_network_that_its_name_cannot_rebuild_leaves_the_old_file(saved):
     before, changed = saved.read_bytes(), nudged("admm-mcp")
-    with pytest.raises(TypeError, match="state_dict"):
-        torchcs.save_network(torchcs.Unrolled(layers.ADMM(penalties.L1()), 2), saved)
     changed.layers[0].penalty = penalties.L1()
     with pytest.raises(ValueError, match="changed after make_unrolled"):
         torchcs.save_network(changed, saved)

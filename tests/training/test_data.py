@@ -74,7 +74,7 @@ def test_every_kind_of_data_trains(given):
     ("given", "message"),
     [
         ({"x": X, "y": Y}, "need the A"),
-        ({"A": A, "y": Y}, "Give x with y"),
+        ({"A": A, "test_y": Y}, "Give test_x with test_y"),
         ({"A": A, "x": X, "y": Y[:5]}, "x has 40 signals, but y has 5"),
         ({"A": A, "x": X[:2]}, "none to train on"),
         ({"A": A, "x": X.T}, r"shape \(signals, 10\)"),

@@ -97,6 +97,9 @@ MOVED = {
     "strategies.similar_columns": ["algorithms.auto.prepare"],
     "strategies.support_search": ["algorithms.auto.solver"],
     "tables": ["files.tables"],
+    "training.baselines": ["experiments.baselines"],
+    "training.figures": ["experiments.scores"],
+    "training.report": ["experiments.networks", "experiments.scores"],
     "version": ["base.version"],
 }
 # An old module's name for something, and its name now.

@@ -118,5 +118,6 @@ class PictureMethod(LoadedMethod):
     def _answer(self, trials: Trials, options: dict[str, Any], on_iterate: Callback) -> Answer:
         if not (self.function is None or isinstance(self.function, BaseSolver | Unrolled)):
             return super()._answer(trials, options, on_iterate)
+        options = {} if self.builder is not None else options
         method = self.method.method if self.function is None else self.function.to(trials.y.device)
         return Answer(imaging.recover(trials.hints["measurements"], method, **options).reshape(1, -1))

@@ -1,5 +1,6 @@
 """One way to call every kind of method: a name, a trained network, the oracle, or a user's callable."""
 
+import copy
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -16,12 +17,15 @@ from torchcs.base.checks import unknown_name
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.result import Result, total_iterations
 from torchcs.core.unrolled import Unrolled
+from torchcs.experiments.builders import DEFAULT_DEPTH, build, is_builder, is_import_path
 from torchcs.experiments.imports import import_callable, resolve_import
 from torchcs.experiments.method import Method
 from torchcs.experiments.oracle import oracle
 from torchcs.experiments.tasks import Trials
-from torchcs.files.configs import file_digest, require
-from torchcs.training.checkpoints import load_network
+from torchcs.files.configs import file_digest, locate, require
+from torchcs.operators import Dense, as_operator
+from torchcs.training.checkpoints import NETWORK_FILE, load_network, read_record
+from torchcs.training.matrices import differs, trained_on
 
 Callback = Callable[[Tensor], None] | None
 
@@ -46,24 +50,31 @@ class LoadedMethod:
         self.start = None if method.start is None else LoadedMethod(method.start, base)
         self.function: Any = None
         self.digests: list[str | None] = [] if self.start is None else list(self.start.digests)
+        self.builder: Any = None
+        self.record: dict[str, Any] = {}
         target, checkpoint = method.method, method.checkpoint
-        if checkpoint is not None:
-            checkpoint = require("checkpoint", checkpoint, base)
-            self.function = load_network(checkpoint).eval()
-            self.digests.append(file_digest(checkpoint))
-        elif callable(target):
+        if callable(target):
             self.function = target
         elif method.is_oracle:
             self.function = oracle
-        elif ":" in target or "." in target:
+        elif target is not None and is_import_path(target):
             target = resolve_import(target, base)
             self.function, digest = import_callable(target, base)
             self.digests.append(digest)
-        elif target not in (*methods(), *self.extra_names):
+        elif target is not None and target not in (*methods(), *self.extra_names):
             raise ValueError(unknown_name("method", target, [*methods(), *self.extra_names, "oracle"]))
+        if checkpoint is not None:
+            checkpoint = self._load(checkpoint, target, base)
+        elif is_builder(self.function):
+            self.builder = self.function
         self.method: Method = replace(
             method, method=target, checkpoint=checkpoint, start=self.start and self.start.method
         )
+
+    def meets_other_matrix(self, A: Any) -> bool | None:
+        """Whether its weights were trained for another A. None for a method that is bound to none."""
+        known = trained_on(self.function, self.record) if isinstance(self.function, nn.Module) else None
+        return None if known is None else differs(known, as_operator(A))
 
     def takes(self, option: str) -> bool:
         if self.function is None:
@@ -82,11 +93,24 @@ class LoadedMethod:
             self.start.check(hints, {})
         self._check_options(self._options(hints, options))
 
+    def prepare(self, trials: Trials, options: Mapping[str, Any]) -> None:
+        """Let a builder make its module for these trials, with the stored weights. That is no part of its time."""
+        if self.start is not None:
+            self.start.prepare(trials, {})
+        if self.builder is None:
+            return
+        stored = self.record.get("builder") or {"depth": self.record.get("depth", DEFAULT_DEPTH), "options": {}}
+        options = {"depth": stored["depth"], **stored["options"], **self._options(trials.hints, options)}
+        A = as_operator(trials.A)
+        A = Dense(A.to_dense().flatten(end_dim=-3)[0]) if A.batch_shape else A
+        module = build(self.builder, options.pop("depth"), A, options).eval()
+        self.function = module if self.method.checkpoint is None else load_network(self.method.checkpoint, into=module)
+
     def solve(self, trials: Trials, options: Mapping[str, Any], on_iterate: Callback = None) -> Answer:
         """Recover the trials' signals. ``on_iterate`` receives each iterate, from methods that show them."""
         first = None if self.start is None else self.start.solve(trials, {}, on_iterate)
         answer = self._answer(trials, self._options(trials.hints, options) | self._warm(first and first.x), on_iterate)
-        if answer.x.shape != (expected := (len(trials.y), trials.A.shape[-1])):
+        if answer.x.shape != (expected := (*trials.y.shape[:-1], trials.A.shape[-1])):
             raise ValueError(f"Its answers have shape {tuple(answer.x.shape)}, but {expected} was expected.")
         if first is not None and first.iterations is not None and answer.iterations is not None:
             answer = answer._replace(iterations=answer.iterations + first.iterations)
@@ -94,9 +118,32 @@ class LoadedMethod:
             return answer._replace(x=nearest(answer.x, trials.hints["alphabet"]).where(answer.x.isfinite(), answer.x))
         return answer
 
+    def _load(self, checkpoint: Any, target: Any, base: Path) -> str:
+        """Read the checkpoint, and return its absolute path."""
+        if isinstance(checkpoint, str | Path) and locate(Path(checkpoint) / NETWORK_FILE, base):
+            checkpoint = Path(checkpoint) / NETWORK_FILE
+        checkpoint = require("checkpoint", checkpoint, base)
+        self.record = read_record(Path(checkpoint))
+        self.digests.append(file_digest(checkpoint))
+        if target is None or target == self.record.get("method"):
+            self.function = load_network(checkpoint).eval()
+        elif isinstance(self.function, nn.Module):
+            self.function = load_network(checkpoint, into=copy.deepcopy(self.function)).eval()
+        elif self.function is None or self.function is oracle:
+            raise ValueError(
+                f"{checkpoint} holds no {target} network. Leave out method, or name the function that builds it."
+            )
+        else:
+            self.builder = self.function
+        return checkpoint
+
     def _check_options(self, options: dict[str, Any]) -> None:
         if self.function is None:
             make_solver(self.method.method, **options)
+        elif self.builder is not None:
+            inspect.signature(self.builder).bind_partial(
+                None, **{key: options[key] for key in options.keys() - {"depth"}}
+            )
         elif (signature := self._signature()) is not None:
             signature.bind(*[None] * (3 if self.function is oracle else 2), **options, **self._warm(True))
 
@@ -104,7 +151,9 @@ class LoadedMethod:
         if self.function is oracle:
             assert trials.x is not None
             return Answer(oracle(trials.A, trials.y, trials.x, **options))
-        if isinstance(self.function, Unrolled):
+        if self.builder is not None:
+            return _run_network(self.function, trials, self._warm(options.get("x0")), on_iterate)
+        if isinstance(self.function, Unrolled) or (self.record and not isinstance(self.function, BaseSolver)):
             return _run_network(self.function, trials, options, on_iterate)
         if not (self.function is None or isinstance(self.function, BaseSolver)):
             return self._call(trials, options)
@@ -121,8 +170,9 @@ class LoadedMethod:
         return {} if self.start is None else {"x0": x0}
 
     def _signature(self) -> inspect.Signature | None:
+        function = self.builder or self.function
         try:
-            return inspect.signature(self.function.forward if isinstance(self.function, nn.Module) else self.function)
+            return inspect.signature(function.forward if isinstance(function, nn.Module) else function)
         except ValueError:  # Compiled functions may have none.
             return None
 
@@ -142,11 +192,12 @@ class LoadedMethod:
         if batched or (batched is None and isinstance(self.function, nn.Module)):
             return call(trials.A, trials.y, options)
         answers = []
-        varying = [name for name in ("sparsity", "noise_std") if getattr(options.get(name), "ndim", 0) == 1]
+        varying = [name for name in ("sparsity", "noise_std") if getattr(options.get(name), "ndim", 0)]
         for row, y in enumerate(trials.y):
-            own = {name: options[name][row].item() for name in varying}
+            own = {name: options[name][row].max().item() for name in varying}
             own |= {"x0": options["x0"][row]} if self.start is not None else {}
-            answers.append(call(trials.A[row] if len(trials.A.shape) == 3 else trials.A, y, options | own))
+            A = trials.A if len(trials.A.shape) == 2 else trials.A.flatten(end_dim=-3)[row]
+            answers.append(call(A, y, options | own))
         x, *reports = (
             None if any(p is None for p in parts) else torch.stack(parts) for parts in zip(*answers, strict=True)
         )
@@ -154,9 +205,13 @@ class LoadedMethod:
         return Answer(x, *reports)
 
 
-def _run_network(network: Unrolled, trials: Trials, options: dict[str, Any], on_iterate: Callback) -> Answer:
+def _run_network(network: nn.Module, trials: Trials, options: dict[str, Any], on_iterate: Callback) -> Answer:
+    """As in training, A is an operator."""
+    network, A = network.to(trials.y.device), as_operator(trials.A).to(dtype=trials.y.dtype)
     with torch.no_grad():
-        x = network.to(trials.y.device)(trials.A, trials.y, history=on_iterate is not None, **options)
+        if not isinstance(network, Unrolled):
+            return _as_answer(network(A, trials.y, **options), trials.y)
+        x = network(A, trials.y, history=on_iterate is not None, **options)
     if on_iterate is not None:
         for estimate in x:
             on_iterate(estimate)

@@ -1,5 +1,6 @@
 """A finished comparison."""
 
+import contextlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -64,9 +65,17 @@ class Comparison:
         return dict(Plotter(self._experiment, self._index).figures())
 
     def save(self, directory: str | os.PathLike[str]) -> None:
-        """Write the results, the config, the tables, and each figure as PNG and PDF."""
+        """Write the results, the config, the tables, and each figure as PNG and PDF.
+
+        The figures of an earlier comparison in the directory are removed.
+        """
         directory = Path(directory)
         directory.mkdir(parents=True, exist_ok=True)
+        with contextlib.suppress(OSError, TypeError, ValueError):  # There is none, or it cannot be read.
+            earlier = Comparison.load(directory)
+            for name in Plotter(earlier._experiment, earlier._index).names():
+                for suffix in (".png", ".pdf"):
+                    (directory / (name + suffix)).unlink(missing_ok=True)
         write_results(directory / "results.json", versions=self.versions, config=self.config, records=self.records)
         write_text(directory / "resolved.yaml", yaml.safe_dump(self.config, sort_keys=False, allow_unicode=True))
         for style, name in TABLE_FILES.items():

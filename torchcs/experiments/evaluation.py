@@ -11,7 +11,7 @@ from torch import Tensor
 from torchcs.core.result import ConvergenceWarning
 from torchcs.experiments.keys import is_numeric
 from torchcs.experiments.planning import Job
-from torchcs.experiments.records import CHOSEN, Record
+from torchcs.experiments.records import CHOSEN, OTHER_MATRIX, Record
 from torchcs.experiments.scoring import CurveRecorder, Stopwatch, per_trial, same_length, score
 from torchcs.experiments.tasks import Trials
 
@@ -77,6 +77,7 @@ def _try_each(job: Job, trials: Trials, grid: list[dict[str, Any]], curves: list
 
 
 def _run(job: Job, trials: Trials, candidate: dict[str, Any], curves: list[str]) -> Outcome:
+    job.loaded.prepare(trials, job.options | candidate)
     count, stopwatch = len(trials), Stopwatch(trials.y.device)
     recorder = CurveRecorder(curves, trials, stopwatch) if curves else None
     answer = job.loaded.solve(trials, job.options | candidate, None if recorder is None else recorder.add)
@@ -85,6 +86,8 @@ def _run(job: Job, trials: Trials, candidate: dict[str, Any], curves: list[str])
         recorder.add(answer.x)
     reported: dict[str, Any] = {"iterations": answer.iterations, "converged": answer.converged}
     reported |= {"seconds": [seconds] * count, "cpu_seconds": [cpu_seconds] * count}
+    if (other := job.loaded.meets_other_matrix(trials.A)) is not None:
+        reported[OTHER_MATRIX] = [other] * count
     values = {name: per_trial(value, count) for name, value in reported.items() if value is not None}
     if "converged" in values:  # A picture has converged when all its blocks have.
         values["converged"] = values["converged"].floor()

@@ -38,8 +38,22 @@ class Plotter:
         labels = (method.label for case in self.cases for method in case.methods if not method.is_oracle)
         self.order = list(dict.fromkeys(labels))
 
+    def names(self) -> list[str]:
+        """The stem of each figure's file. No user's text enters one."""
+        examples = [f"example-{number}" for number, _ in enumerate(self._examples(), 1)]
+        return [name for name, panels in self._charts() if panels] + examples
+
     def figures(self) -> Iterator[tuple[str, Figure]]:
-        """Each figure, with the stem of its file's name. No user's text enters a name."""
+        """Each figure, with its name."""
+        for name, panels in self._charts():
+            yield from arrange(name, panels, grid=not name.endswith("-map"))
+        for number, (case, point) in enumerate(self._examples(), 1):
+            yield f"example-{number}", self._example(case, point)
+
+    def _examples(self) -> list[tuple[Case, dict[str, Any]]]:
+        return [(case, point) for case in self.cases if case.example for point in case.points()]
+
+    def _charts(self) -> Iterator[tuple[str, Sequence[Panel]]]:
         for name in MEASURES:
             cases = [case for case in self.cases if name in (case.measures or [])]
             lines = [
@@ -52,18 +66,15 @@ class Plotter:
                 for case in filter(is_map, cases)
                 for method in case.methods
             ]
-            yield from arrange(name, lines)
-            yield from arrange(f"{name}-map", maps, grid=False)
+            yield name, lines
+            yield f"{name}-map", maps
         for name in CURVES:
             curves = [
                 (heading(case.name, describe(point)), partial(self._convergence, case, point, name))
                 for case in self.cases
                 for point in (case.points() if name in case.curves else [])
             ]
-            yield from arrange(f"convergence-{name}", curves)
-        shown = [(case, point) for case in self.cases if case.example for point in case.points()]
-        for number, (case, point) in enumerate(shown, 1):
-            yield f"example-{number}", self._example(case, point)
+            yield f"convergence-{name}", curves
 
     def _style(self, method: Method) -> dict[str, Any]:
         style = REFERENCE_STYLE if method.is_oracle else line_style(self.order.index(method.label))

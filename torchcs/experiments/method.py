@@ -1,6 +1,7 @@
 """A config's entry for one method."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 from torchcs.base.checks import check_choice, check_flag
 from torchcs.core.methods.registry import DESCRIPTIONS
 from torchcs.experiments.keys import combinations, entries_of, known_keys, known_names, mapping, repeated
+from torchcs.training.checkpoints import NETWORK_FILE, RESUME_FILE
 
 HINTS = ("sparsity", "noise_std", "alphabet", "weights", "shape", "measurements")
 MOST_CANDIDATES = 10_000  # a round choice: checking so many takes seconds
@@ -31,7 +33,7 @@ class Method:
     numpy: bool = False
 
     def __post_init__(self) -> None:
-        if (self.method is None) == (self.checkpoint is None):
+        if self.method is None and self.checkpoint is None:
             raise ValueError("Each method needs either 'method' (a name or module:function) or 'checkpoint'.")
         if not (self.method is None or isinstance(self.method, str) or callable(self.method)):
             raise TypeError(f"method must be a name, an import path or a callable, but got {self.method!r}.")
@@ -80,7 +82,7 @@ class Method:
 
     def _default_label(self) -> str:
         if self.checkpoint is not None:
-            return Path(self.checkpoint).stem
+            return _checkpoint_label(Path(self.checkpoint))
         if isinstance(self.method, str):
             return self.method.rpartition(":")[2]
         return getattr(self.method, "__name__", type(self.method).__name__)
@@ -88,4 +90,15 @@ class Method:
 
 def parse_method(entry: Any) -> Method:
     """A method from its name, a callable, or a mapping of keys."""
-    return Method(**known_keys("method", entry if isinstance(entry, Mapping | Method) else {"method": entry}, Method))
+    entry = known_keys("method", entry if isinstance(entry, Mapping | Method) else {"method": entry}, Method, "depth")
+    if "depth" in entry:  # as a training config has it
+        entry["options"] = mapping("options", entry.get("options")) | {"depth": entry.pop("depth")}
+    return Method(**entry)
+
+
+def _checkpoint_label(path: Path) -> str:
+    """Every run gives its files the same names, so those are known by their folder."""
+    path = path.parent if path.name in (NETWORK_FILE, RESUME_FILE) and path.parent.name else path
+    if re.fullmatch(r"seed-\d+", path.name) and path.parent.name:
+        return f"{path.parent.name}, {path.name}"
+    return path.stem if path.suffix[1:].isalpha() else path.name  # a folder such as lr-0.1 has no suffix

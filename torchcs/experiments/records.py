@@ -14,6 +14,7 @@ from torchcs.files import write_text
 
 RESULTS_VERSION = 1
 CHOSEN = "chosen."
+OTHER_MATRIX = "other_matrix"
 
 
 @dataclass(kw_only=True)
@@ -27,7 +28,8 @@ class Record:
         error: Why the method failed, or None.
         chosen: The options that tuning on separate problems chose.
         values: For each quantity, such as ``nmse_db`` or ``iterations``, its value in each trial. Under
-            ``chosen.lam`` and the like, what tuning on the truth chose.
+            ``chosen.lam`` and the like, what tuning on the truth chose. Under ``other_matrix``, 1 where a network
+            met a matrix that its weights were not trained for.
         curves: For each curve, and for ``cpu_seconds``, its value after each iteration.
         example: The first trial's ``truth`` and ``estimate``, when the config asks for them.
     """

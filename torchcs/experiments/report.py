@@ -1,18 +1,20 @@
 """Records as tables."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torchcs.experiments.config import OPTION_AXIS, Case, Experiment
 from torchcs.experiments.keys import is_numeric
 from torchcs.experiments.measures import MEASURES, Summary
 from torchcs.experiments.method import Method
-from torchcs.experiments.records import CHOSEN, Record
+from torchcs.experiments.records import CHOSEN, OTHER_MATRIX, Record
 from torchcs.files.tables import escape, format_table
 
 # Wider tables are cut into parts that fit a terminal and a page.
 LINE_WIDTH = 110
+OTHER_MATRIX_MARK = "*"
+OTHER_MATRIX_NOTE = "* Its weights were trained for another matrix, so this does not show what it can do."
 LATEX_PREAMBLE = r"""\documentclass{article}
 \setlength{\oddsidemargin}{-0.5in}
 \setlength{\textwidth}{7.3in}
@@ -77,24 +79,31 @@ def summary_rows(experiment: Experiment, records: Index) -> list[dict[str, Any]]
                     | {"trials": case.trials, "uses_truth": method.sees_truth, "told": " ".join(method.tell)}
                     | {"chosen": describe(record.chosen), "error": record.error}
                     | {"departs_from_paper": method.departs(point.get(OPTION_AXIS + "published", False))}
+                    | {"trained_for_another_matrix": any(record.values.get(OTHER_MATRIX, []))}
                 )
     return rows
 
 
 def render(experiment: Experiment, records: Index, style: str) -> str:
-    """All tables and their notes, as ``text``, ``markdown`` or a ``latex`` document."""
-    title, captioned = {
+    """All tables of a comparison, and their notes."""
+    parts = (part for case in experiment.cases for part in (*_tables(case, records), " ".join(_notes(case, records))))
+    return document(experiment.title, parts, style)
+
+
+def document(title: str, parts: Iterable[Table | str], style: str) -> str:
+    """Tables and paragraphs, as ``text``, ``markdown`` or a ``latex`` document."""
+    titled, captioned = {
         "text": ("{}", "{}\n{}"),
         "markdown": ("# {}", "**{}**\n\n{}"),
         "latex": ("\\section*{{{}}}", "\\parbox{{\\textwidth}}{{\\textbf{{{}}}\\par\\smallskip\n{}\n}}"),
     }[style]
-    blocks = [title.format(escape(experiment.title, style))] if experiment.title else []
-    for case in experiment.cases:
-        for table in (part for whole in _tables(case, records) for part in _split(whole)):
-            blocks.append(
-                captioned.format(escape(table.caption, style), format_table(table.header, table.rows, style=style))
-            )
-        blocks.append(escape(" ".join(_notes(case, records)), style))
+    blocks = [titled.format(escape(title, style))] if title else []
+    for part in parts:
+        if isinstance(part, str):
+            blocks.append(escape(part, style))
+            continue
+        for caption, header, rows in _split(part):
+            blocks.append(captioned.format(escape(caption, style), format_table(header, rows, style=style)))
     if style == "latex":
         blocks = [LATEX_PREAMBLE, *blocks, r"\end{document}"]
     return "\n\n".join(blocks)
@@ -106,8 +115,13 @@ def _departs(case: Case, method: Method) -> bool:
     return any(map(method.departs, swept))
 
 
-def _title(case: Case, method: Method) -> str:
-    return method.title + "‡" * _departs(case, method)
+def on_other_matrix(case: Case, method: Method, records: Index) -> bool:
+    """Whether it is a network that meets, anywhere in the row, a matrix that it was not trained for."""
+    return any(any(records.find(case, point, method).values.get(OTHER_MATRIX, [])) for point in case.points())
+
+
+def _title(case: Case, method: Method, records: Index) -> str:
+    return method.title + "‡" * _departs(case, method) + OTHER_MATRIX_MARK * on_other_matrix(case, method, records)
 
 
 def _cell(record: Record, name: str) -> str:
@@ -125,7 +139,7 @@ def _tables(case: Case, records: Index) -> Iterator[Table]:
 
     measures = case.measures or []
     if measures and not case.sweep:
-        rows = [row(_title(case, method), method, [{}], measures) for method in case.methods]
+        rows = [row(_title(case, method, records), method, [{}], measures) for method in case.methods]
         yield Table(case.name or "Results", ["method", *(MEASURES[name].label for name in measures)], rows)
     for name in measures if case.sweep else []:
         *_, (axis, values) = case.sweep.items()
@@ -134,17 +148,18 @@ def _tables(case: Case, records: Index) -> Iterator[Table]:
         if is_map(case):
             for method in case.methods:
                 rows = [row(describe(at), method, [at | {axis: v} for v in values], [name]) for at in slices(case)]
-                yield Table(heading(case.name, _title(case, method), label), ["", *columns], rows)
+                yield Table(heading(case.name, _title(case, method, records), label), ["", *columns], rows)
             continue
         for at in slices(case):
             rows = [
-                row(_title(case, method), method, [at | {axis: v} for v in values], [name]) for method in case.methods
+                row(_title(case, method, records), method, [at | {axis: v} for v in values], [name])
+                for method in case.methods
             ]
             yield Table(heading(case.name, describe(at), label), ["method", *columns], rows)
     for point in case.points() if case.accuracies_db else []:
         rows = [
             [
-                _title(case, method),
+                _title(case, method, records),
                 *(_time_to(records.find(case, point, method), level) for level in case.accuracies_db),
             ]
             for method in case.methods
@@ -189,6 +204,8 @@ def _notes(case: Case, records: Index) -> Iterator[str]:
         yield "† Uses the true x."
     if any(_departs(case, method) for method in case.methods):
         yield '‡ Departs from its paper, unless the option published is true; "torchcs methods NAME" says how.'
+    if any(on_other_matrix(case, method, records) for method in case.methods):
+        yield OTHER_MATRIX_NOTE
     for method in case.methods:
         if facts := list(_facts(case, method, records)):
             yield f"{method.title}: {'; '.join(facts)}."

@@ -25,6 +25,7 @@ from torchcs.experiments.records import Record, plain, read_results, write_resul
 from torchcs.experiments.report import Index, describe, grid_edges, heading
 from torchcs.files import check_writable, read_config
 from torchcs.problems import Problem
+from torchcs.training.folders import locked
 
 
 class ResultWarning(UserWarning):
@@ -67,7 +68,7 @@ def compare(
         base = path.parent
     experiment = parse_experiment(config, settings, add)
     directory = None if out is None else check_writable(Path(out) / "results.json").parent
-    with processes.joined():
+    with locked(directory if processes.rank() == 0 else None), processes.joined():
         jobs = plan(experiment, base)
         records = _run(jobs, None if directory is None else directory / "points", resume, progress)
         versions = {"torchcs": __version__} | {part.__name__: str(part.__version__) for part in (torch, np, scipy)}

@@ -1,4 +1,4 @@
-"""Stored networks, training with Lightning, and setting a trained network beside the classical solvers."""
+"""Stored networks, and training with Lightning."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -8,19 +8,19 @@ if TYPE_CHECKING:
     from torchcs.training.fit import Run, train, train_pictures
     from torchcs.training.module import RecoveryModule
     from torchcs.training.pictures.data import PictureData
-    from torchcs.training.report import Report, evaluate
 
 __all__ = ["PictureData", "RecoveryData", "RecoveryModule", "Report", "Run", "evaluate", "train", "train_pictures"]
 
 _HOMES = {
-    "PictureData": "pictures.data",
-    "RecoveryData": "data",
-    "RecoveryModule": "module",
-    "Report": "report",
-    "Run": "fit",
-    "evaluate": "report",
-    "train": "fit",
-    "train_pictures": "fit",
+    "PictureData": "training.pictures.data",
+    "RecoveryData": "training.data",
+    "RecoveryModule": "training.module",
+    "Run": "training.fit",
+    "train": "training.fit",
+    "train_pictures": "training.fit",
+    # These make tables and figures, so they live with the others that do. Users look for them beside `train`.
+    "Report": "experiments.scores",
+    "evaluate": "experiments.networks",
 }
 
 
@@ -28,4 +28,4 @@ def __getattr__(name: str) -> Any:
     # Lightning takes seconds to import, and loading a stored network does not need it.
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"torchcs.{_HOMES[name]}"), name)

@@ -1,4 +1,4 @@
-"""What follows a run: the best network, the log and the progress bar."""
+"""What follows a run: the best network, the log, the seed and the progress bar."""
 
 import copy
 import math
@@ -15,6 +15,7 @@ from torchcs.base.checks import check_count
 from torchcs.base.progress import progress_bar
 from torchcs.files import write_text
 from torchcs.files.tables import format_table
+from torchcs.problems.source import derive_seed
 
 
 class KeepBest(Callback):
@@ -64,8 +65,8 @@ class KeepBest(Callback):
 class Log(Callback):
     """One row for each epoch. They travel in the checkpoint, whereas ``CSVLogger`` deletes its file on resuming."""
 
-    def __init__(self, folder: Path | None = None) -> None:
-        self.folder, self.seconds = folder, 0.0
+    def __init__(self) -> None:
+        self.seconds = 0.0
         self.rows: list[dict[str, Any]] = []
         self._losses: list[torch.Tensor] = []
         self._clock, self._rate = 0.0, 0.0
@@ -90,15 +91,25 @@ class Log(Callback):
         self.rows.append(row)
         self._losses, before, self._clock = [], self._clock, time.process_time()
         self.seconds += self._clock - before
-        if self.folder is not None and trainer.is_global_zero:
-            table = format_table(list(row), [list(row.values()) for row in self.rows], style="csv")
-            write_text(self.folder / "metrics.csv", table + "\n")
+
+    def write(self, path: Path) -> None:
+        if self.rows:
+            table = format_table(list(self.rows[0]), [list(row.values()) for row in self.rows], style="csv")
+            write_text(path, table + "\n")
 
     def state_dict(self) -> dict[str, Any]:
         return {"rows": self.rows, "seconds": self.seconds}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update(state_dict)
+
+
+class Seeded(Callback):
+    """Seeds each step, so that dropout and the losses' masks differ between ranks and repeat in a resumed run."""
+
+    def on_train_batch_start(self, trainer: Any, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
+        step = trainer.global_step * trainer.accumulate_grad_batches + batch_idx % trainer.accumulate_grad_batches
+        torch.manual_seed(derive_seed(trainer.datamodule.training_seed, step, trainer.global_rank))
 
 
 class Bar(ProgressBar):

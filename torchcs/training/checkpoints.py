@@ -1,6 +1,9 @@
 """Saving a trained network, and loading it without Lightning and without running code from the file."""
 
+import contextlib
+import copy
 import os
+import textwrap
 import warnings
 import zipfile
 from collections.abc import Iterable
@@ -19,44 +22,69 @@ from torchcs.files.atomic import atomic_path
 
 __all__ = ["load_network", "save_network"]
 
-FORMAT_VERSION = 1
-NETWORK_FILE = "network.pt"
+FORMAT_VERSION = 2
+NETWORK_FILE, RESUME_FILE = "network.pt", "last.ckpt"
 KEY = "torchcs"
 """Where a file keeps the network. A Lightning checkpoint has the same entry beside its own."""
 
 
-def save_network(network: Unrolled, path: str | os.PathLike[str]) -> None:
-    """Write a network from `make_unrolled`, however it was trained. An earlier file is replaced only by a whole one."""
+class DamagedCheckpoint(ValueError):
+    """The file is empty or cut short, so nothing can read it."""
+
+
+def save_network(network: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Write a module's weights, and for a network from `make_unrolled` also how to build it again.
+
+    An earlier file is replaced only by a whole one.
+    """
+    if not isinstance(network, nn.Module):
+        raise TypeError(f"network must be a module, but got a {type(network).__name__}.")
     record = pack(network)
-    try:
-        faithful = _description(_build(record)) == _description(network)
-    except RuntimeError:  # the weights do not fit
-        faithful = False
-    if not faithful:
+    if "method" in record and not rebuilds(record, network):
         raise ValueError(
             "This network's layers were changed after make_unrolled, so its name and options no longer describe it. "
-            "Save network.state_dict() instead."
+            "Set network.recipe = None to save its weights alone."
         )
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        torch.save({KEY: record}, file)
+    write_record(record, path)
 
 
-def load_network(path: str | os.PathLike[str], *, device: torch.device | str | None = None) -> Unrolled:
-    """A network, ready to call or to train further.
+def load_network(
+    path: str | os.PathLike[str], *, device: torch.device | str | None = None, into: nn.Module | None = None
+) -> Any:
+    """A network, ready to call or to train further. No code from the file is run.
 
     Args:
         path: A file from `save_network`, or ``network.pt`` or a ``.ckpt`` file from training, or the folder of a run.
-        device: Where to put it. By default the CPU, wherever it was trained.
+        device: Where to put it. By default the CPU, wherever it was trained, or where ``into`` is.
+        into: A module that takes the weights and is returned. Only a network from `make_unrolled` needs none.
     """
     path = Path(path).expanduser()
     path = path / NETWORK_FILE if path.is_dir() else path
-    record = read_checkpoint(path)[KEY]
-    if record.keys() == {"version"}:
-        raise ValueError(f"{path} is from a model that make_unrolled did not build. Load its state_dict instead.")
+    record = read_record(path)
+    if into is not None:
+        return _fill(into, record, path).to(device)
+    if "method" not in record:
+        raise ValueError(
+            f"{path} holds the weights of a model that make_unrolled did not build. Give that model as into, "
+            "or in a comparison the function that builds it as method."
+        )
     try:
         return _build(record).to(device)
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{path} does not describe a network that torchcs {__version__} can build: {error}") from None
+
+
+def write_record(record: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        torch.save({KEY: record}, file)
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """What a file tells of its network."""
+    contents = read_checkpoint(path)
+    # Version 1 left the weights of a model without a name to Lightning.
+    weights = contents.get("state_dict", {}).items()
+    return {"state": {name.removeprefix("network."): value for name, value in weights}} | contents[KEY]
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -65,13 +93,17 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         raise FileNotFoundError(f"There is no checkpoint {path}.")
     with path.open("rb") as file:
         if file.read(2) != b"PK":
-            raise ValueError(f"{path} is {'not a torchcs checkpoint' if file.tell() else 'empty'}.")
+            raise (
+                ValueError(f"{path} is not a torchcs checkpoint.")
+                if file.tell()
+                else DamagedCheckpoint(f"{path} is empty.")
+            )
         try:  # torch.load does not look at the checksums
             intact = zipfile.ZipFile(file).testzip() is None
         except Exception:  # a damaged archive fails in many ways
             intact = False
         if not intact:
-            raise ValueError(f"{path} is truncated or damaged. Copy it again, or use an earlier checkpoint.")
+            raise DamagedCheckpoint(f"{path} is truncated or damaged. Copy it again, or use an earlier checkpoint.")
         file.seek(0)
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -92,27 +124,32 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 def pack(network: nn.Module) -> dict[str, Any]:
-    """What it takes to build the network again, in tensors and plain values."""
-    if not isinstance(network, Unrolled) or network.recipe is None:
-        raise TypeError(
-            f"Only a network from make_unrolled can be saved by name, but got a {type(network).__name__} "
-            "made in another way. Save its state_dict() instead."
-        )
-    (method, options), origin = network.recipe, origin_of(network)
-    weights = [*network.parameters(), *(origin.buffers() if origin else ())]
-    return {
-        "version": FORMAT_VERSION,
-        "torchcs_version": __version__,
-        "method": method,
-        "depth": network.depth,
-        "options": {name: _plain(name, value) for name, value in options.items()},
-        "matrix": None if origin is None else {"shape": list(origin.shape), "complex": origin.is_complex},
-        "double": any(value.dtype == torch.float64 for value in weights),
-        "state": dict(network.state_dict()),
-    }
+    """The weights and, if plain values can say it, what builds the network again."""
+    record = {"version": FORMAT_VERSION, "torchcs_version": __version__, "state": dict(network.state_dict())}
+    if isinstance(depth := getattr(network, "depth", None), int):
+        record["depth"] = depth
+    if isinstance(network, Unrolled) and network.recipe is not None:
+        (method, options), origin = network.recipe, origin_of(network)
+        weights = [*network.parameters(), *(origin.buffers() if origin else ())]
+        with contextlib.suppress(TypeError):  # an option such as a module or a function
+            record |= {
+                "method": method,
+                "options": {name: _plain(value) for name, value in options.items()},
+                "matrix": None if origin is None else {"shape": list(origin.shape), "complex": origin.is_complex},
+                "double": any(value.dtype == torch.float64 for value in weights),
+            }
+    return record
 
 
-def _plain(name: str, value: Any) -> Any:
+def rebuilds(record: dict[str, Any], network: Any) -> bool:
+    """Whether the record's name and options give this network."""
+    try:
+        return _description(_build(record)) == _description(network)
+    except RuntimeError:  # the weights do not fit
+        return False
+
+
+def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return torch.tensor(value.copy())
     if isinstance(value, np.generic):
@@ -122,11 +159,21 @@ def _plain(name: str, value: Any) -> Any:
     if value is None or isinstance(value, bool | int | float | complex | str):
         return value
     if isinstance(value, Iterable) and not isinstance(value, nn.Module | dict):
-        return [_plain(name, item) for item in value]
-    raise TypeError(
-        f"A checkpoint holds only tensors and plain values, but the option {name} is a {type(value).__name__}. "
-        "Save the network's state_dict() instead."
-    )
+        return [_plain(item) for item in value]
+    raise TypeError(type(value).__name__)
+
+
+def _fill(module: nn.Module, record: dict[str, Any], path: Path) -> nn.Module:
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"into must be a module, but got a {type(module).__name__}.")
+    before = copy.deepcopy(module.state_dict())
+    try:
+        module.load_state_dict(record["state"])
+    except RuntimeError as error:
+        module.load_state_dict(before)  # torch has copied whatever did fit
+        cause = textwrap.shorten(str(error).partition("\n")[2], 300)
+        raise ValueError(f"The weights in {path} do not fit this {type(module).__name__}. {cause}") from None
+    return module
 
 
 def _description(network: Unrolled) -> list[Any]:

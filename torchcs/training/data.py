@@ -1,35 +1,18 @@
 """Training data for sparse recovery: generated problems, or the user's signals."""
 
-from typing import NamedTuple
+import dataclasses
 
 import torch
 from torch import Tensor
 
 from torchcs.base.checks import check_count, check_flag, check_number
-from torchcs.operators import Operator
 from torchcs.problems import Problem
 from torchcs.problems.source import derive_seed
-from torchcs.training.sources import Given, Pool, read_given, split
+from torchcs.training.matrices import fingerprint
+from torchcs.training.sources import Examples, Given, read_given, split
 from torchcs.training.stream import Held, Stream
 
 _TRAINING, _VALIDATION, _TEST, _SPLIT, _ORDER = range(5)  # the random streams of one seed
-
-
-class Examples(NamedTuple):
-    """Problems with their answers."""
-
-    A: Operator
-    y: Tensor
-    x: Tensor
-
-    def rows(self, start: int, stop: int) -> "Examples":
-        """A run of the examples."""
-        places = torch.arange(start, min(stop, len(self.y)), device=self.y.device)
-        return Examples(self.A.select(places), self.y[start:stop], self.x[start:stop])
-
-    def batches(self, size: int) -> list["Examples"]:
-        """The examples, a few at a time."""
-        return [self.rows(start, start + size) for start in range(0, len(self.y), size)]
 
 
 class RecoveryData(Stream):
@@ -39,8 +22,9 @@ class RecoveryData(Stream):
         problem: How to draw whatever is not given: A, the signals and the noise. A given A sets the sizes.
         A: The matrix: a file such as ``A.csv`` or ``data.mat:A``, a tensor, an array or an operator. The attribute of
             this name is always an operator.
-        x: Signals to train on. Without y, each step measures them with fresh noise.
-        y: Their measurements.
+        x: Signals to train on. Without y, each step measures them with fresh noise. In memory they can be
+            ``(signals, snapshots, n)``.
+        y: Their measurements. The losses splitting and sure need no x.
         test_x: Signals for the final comparison only.
         test_y: Their measurements, if y is given.
         signals: Whether files keep signals in rows or in columns. Needed only if both shapes fit.
@@ -53,7 +37,7 @@ class RecoveryData(Stream):
         validation_size: The number of generated validation signals.
         test_size: The number of generated test signals.
         double: Train in double precision.
-        seed: Decides the matrix, the split and every batch.
+        seed: Decides the matrix, the split and the signals. For repeats on the same problem, see `train`.
         drop: Columns of tables to leave out, as for `read_array`.
 
     Attributes:
@@ -96,6 +80,8 @@ class RecoveryData(Stream):
         layout = {"signals": signals, "decimal": decimal, "labels": labels, "drop": drop}
         self.A, own, test = read_given(matrix, (x, y), (test_x, test_y), layout, dtype)
 
+        if problem.snapshots and own is not None and (own.x if own.y is None else own.y).ndim < 3:
+            raise ValueError("With snapshots, your own signals must have the shape (signals, snapshots, length).")
         self._pool, validation = None, None
         if own is not None:
             self._pool, validation, test = split(own, test, held_out, self._generator(_SPLIT))
@@ -103,23 +89,25 @@ class RecoveryData(Stream):
         self.test = self._examples(test, sizes[1], self._generator(_TEST))
 
     def __str__(self) -> str:  # Lightning's own fails on loaders like these
-        source = "generated" if self._pool is None else len(self._pool.x)
-        return f"{self.A}: {source} training, {len(self.validation.x)} validation and {len(self.test.x)} test signals"
+        source = "generated" if self._pool is None else self._pool.size
+        return f"{self.A}: {source} training, {self.validation.size} validation and {self.test.size} test signals"
 
     def batch(self, index: int, rank: int = 0, ranks: int = 1) -> Examples:
         """One rank's training batch of this number, for a training loop of your own. Ranks get different signals."""
-        pool = self._pool
+        pool, repeat = self._pool, [self.training_seed] if self.training_seed else []
         if pool is not None:
-            if len(pool.x) < ranks:
-                raise ValueError(
-                    f"{ranks} devices need at least as many training signals, but there are {len(pool.x)}."
-                )
-            order = torch.randperm(len(pool.x), generator=self._generator(_ORDER, index))
+            if pool.size < ranks:
+                raise ValueError(f"{ranks} devices need at least as many training signals, but there are {pool.size}.")
+            order = torch.randperm(pool.size, generator=self._generator(_ORDER, index, *repeat))
             pool = pool.take(order[rank::ranks][: self.batch_size])
-        return self._examples(pool, self.batch_size, self._generator(_TRAINING, index, rank))
+        return self._examples(pool, self.batch_size, self._generator(_TRAINING, index, rank, *repeat))
 
     def samples(self) -> list[Tensor]:
-        return [*self.batch(0)[1:], *self.validation[1:]]
+        return [part for part in (*self.batch(0)[1:], *self.validation[1:]) if part is not None]
+
+    def contents(self) -> list[Tensor]:
+        own = () if self._pool is None else self._pool[1:]
+        return [fingerprint(self.A), *self.samples(), *(part for part in own if part is not None)]
 
     def val_dataloader(self) -> Held:
         return Held(self.validation.batches(self.batch_size))
@@ -127,13 +115,14 @@ class RecoveryData(Stream):
     def test_dataloader(self) -> Held:
         return Held(self.test.batches(self.batch_size))
 
-    def _examples(self, pool: Pool | None, count: int, generator: torch.Generator) -> Examples:
+    def _examples(self, pool: Examples | None, count: int, generator: torch.Generator) -> Examples:
         if pool is not None and pool.y is not None:
-            return Examples(pool.A, pool.y, pool.x)
+            return pool
         if pool is None:
             A, x, y, _ = self.problem.draw(count, generator, A=self.A)
         else:
-            A, x, y, _ = self.problem.measure(pool.A, pool.x, generator)
+            problem = dataclasses.replace(self.problem, snapshots=pool.x.shape[1]) if pool.x.ndim == 3 else self.problem
+            A, x, y, _ = problem.measure(pool.A, pool.x, generator)
         return Examples(A, y.detach(), x)
 
     def _generator(self, *stream: int) -> torch.Generator:

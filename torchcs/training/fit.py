@@ -7,7 +7,7 @@ import os
 import signal
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,22 +15,23 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor, nn
 
 from torchcs.base.checks import check_count, check_flag
 from torchcs.core.unrolled import Unrolled
-from torchcs.files import write_array
 from torchcs.problems import Problem
-from torchcs.training.callbacks import Bar, KeepBest, Log
-from torchcs.training.checkpoints import NETWORK_FILE, save_network
+from torchcs.training.callbacks import Bar, KeepBest, Log, Seeded
 from torchcs.training.data import RecoveryData
-from torchcs.training.module import RecoveryModule
+from torchcs.training.folders import locked
+from torchcs.training.loaders import Loaders, Source, as_data
+from torchcs.training.module import Loss, MakeScheduler, RecoveryModule
 from torchcs.training.pictures.data import PictureData
 from torchcs.training.pictures.module import PictureModule
-from torchcs.training.resuming import RESUME_FILE, Resumable, starting_point
+from torchcs.training.resuming import Resumable
+from torchcs.training.sources import Given
 from torchcs.training.stream import Stream
 
-MATRIX_FILE = "matrix.npy"
 TRAINER_DEFAULTS: dict[str, Any] = {
     "devices": 1,
     "max_steps": 500,
@@ -51,7 +52,7 @@ class Run:
         seconds: This process's CPU time in them.
         log: For each epoch: ``step``, ``depth``, ``lr``, ``train_loss``, ``validation_loss`` and ``validation_db``.
         is_first_process: False on the other ranks of a distributed run, which should print and write nothing.
-        matrix: The ``(m, block²)`` sampling matrix, if `train_pictures` learned one.
+        matrix: The learned A, if there is one. From `train_pictures` it is ``(m, block²)``.
     """
 
     steps: int
@@ -69,23 +70,31 @@ class Run:
 
 def train(
     network: nn.Module,
-    data: RecoveryData | Problem,
+    data: RecoveryData | Problem | Source,
     steps: int = 500,
     *,
     lr: float = 0.03,
-    loss: str = "pooled-db",
+    loss: Loss = "pooled-db",
     layer_steps: int = 0,
     patience: int | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     progress: bool = True,
+    A: Given = None,
+    validation: Source | None = None,
+    optimizer: Callable[[list[nn.Parameter]], Any] | None = None,
+    scheduler: MakeScheduler | None = None,
+    noise_std: float | None = None,
+    learn_matrix: bool = False,
+    seed: int = 0,
     **trainer: Any,
 ) -> Run:
     """Train a network in place. It ends with the weights that validated best.
 
     Args:
-        network: From `make_unrolled`, or any module that takes A and y to x.
-        data: The data, or a problem to generate it from.
+        network: From `make_unrolled`, or any module that takes the operator A and y to x.
+        data: A problem to generate data from, a `RecoveryData`, or a ``Dataset`` or ``DataLoader`` of ``(y, x)``,
+            ``(A, y, x)`` or ``(y,)``. A ``Dataset`` is shuffled into batches of 128.
         steps: The number of optimiser steps.
         lr: See `RecoveryModule`.
         loss: See `RecoveryModule`.
@@ -94,6 +103,15 @@ def train(
         out: A folder for ``network.pt``, ``metrics.csv`` and ``last.ckpt``. By default nothing is written.
         resume: Continue the run in ``out``, if there is one.
         progress: Show a progress bar.
+        A: The matrix, for a problem or for batches without one.
+        validation: For a ``Dataset`` or ``DataLoader``, another one, which is scored every 50 steps. Without it,
+            the network ends with its last weights.
+        optimizer: See `RecoveryModule`.
+        scheduler: See `RecoveryModule`.
+        noise_std: See `RecoveryModule`.
+        learn_matrix: Also learn A, with its Frobenius norm fixed. It is returned as ``matrix``, and goes to
+            ``matrix.npy``.
+        seed: Decides the training batches and the network's own randomness, but not A or the held-out signals.
         **trainer: For Lightning's ``Trainer``, such as ``devices=2`` or ``max_time={"seconds": 15}``.
 
     Examples:
@@ -102,12 +120,11 @@ def train(
         >>> train(net, Problem(m=10, n=20, snr_db=30), steps=3, progress=False).steps
         3
     """
-    data = RecoveryData(data) if isinstance(data, Problem) else data
-    if not isinstance(data, RecoveryData):
-        hint = " Use train_pictures." * isinstance(data, PictureData)
-        raise TypeError(f"data must be a RecoveryData or a Problem, but got a {type(data).__name__}.{hint}")
-    module = RecoveryModule(network, lr=lr, loss=loss, layer_steps=layer_steps)
-    return _train(module, data, steps, patience, out, resume, progress, trainer)
+    data = as_data(data, A, validation)
+    options: Any = {"optimizer": optimizer, "scheduler": scheduler, "noise_std": noise_std}
+    matrix = starting_matrix(data) if check_flag("learn_matrix", learn_matrix) else None
+    module = RecoveryModule(network, lr=lr, loss=loss, layer_steps=layer_steps, matrix=matrix, **options)
+    return _train(module, data.seeded(seed), steps, patience, out, resume, progress, trainer)
 
 
 def train_pictures(
@@ -158,26 +175,32 @@ def _train(
     if check_flag("resume", resume) and out is None:
         raise ValueError("resume=True needs the folder of the run. Give out.")
     folder = None if out is None else Path(out).expanduser()
-    start = None if folder is None else starting_point(folder, resume, module, data)
-    if folder is not None and start is None and (folder / RESUME_FILE).exists():
-        raise FileExistsError(f"{folder} holds an earlier run. Pass resume=True, or give another folder.")
-    given = TRAINER_DEFAULTS | {"max_steps": check_count("steps", steps)} | trainer
-    with quiet_lightning():
-        return fit(Trainer(**trainer_settings(given, folder, patience, progress)), module, data, folder, start)
+    settings = TRAINER_DEFAULTS | {"max_steps": check_count("steps", steps)} | trainer
+    with quiet_lightning(), locked(folder if is_first_process() else None):
+        return fit(module, data, settings, folder, patience=patience, progress=progress, resume=resume)
 
 
-def trainer_settings(
-    given: dict[str, Any], folder: Path | None, patience: int | None, progress: bool
-) -> dict[str, Any]:
-    """The user's arguments for the ``Trainer``, with the callbacks that `fit` relies on."""
+def starting_matrix(data: RecoveryData | Loaders) -> Tensor:
+    """The matrix from which a learned one starts."""
+    if data.A is None or data.A.batch_shape:
+        raise ValueError("learn_matrix needs one matrix for all signals to start from. Give it as A.")
+    return data.A.to_dense()
+
+
+def is_first_process() -> bool:
+    """Whether this is the rank that writes, as the launchers tell it before there is a ``Trainer``."""
+    ranks = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID", "OMPI_COMM_WORLD_RANK", "JSM_NAMESPACE_RANK")
+    return all(os.environ.get(name, "0") == "0" for name in ranks)
+
+
+def trainer_settings(given: dict[str, Any], folder: Path | None, ours: Any, progress: bool) -> dict[str, Any]:
+    """The user's arguments for the ``Trainer``, with our callbacks."""
     check_count("max_steps", given["max_steps"])  # the learning rate falls to zero there
     own = given.get("callbacks") or []
-    callbacks = [*(own if isinstance(own, list | tuple) else [own]), KeepBest(patience), Log(folder)]
+    callbacks = [*(own if isinstance(own, list | tuple) else [own]), *(ours or ())]
     progress = check_flag("progress", progress) and given.get("enable_progress_bar") is not False
     if progress and not any(isinstance(callback, ProgressBar) for callback in callbacks):
         callbacks.append(Bar())
-    if folder is not None:
-        callbacks.append(Resumable(folder))
     if (given["devices"], given.get("num_nodes", 1)) == (1, 1) and TorchElasticEnvironment.detect():
         # Each process that torchrun started would otherwise train alone, and all would write the same files.
         local, world = (int(os.environ.get(name, 1)) for name in ("LOCAL_WORLD_SIZE", "WORLD_SIZE"))
@@ -190,20 +213,36 @@ def trainer_settings(
     }
 
 
-def fit(trainer: Trainer, module: RecoveryModule, data: Stream, folder: Path | None, start: Path | None) -> Run:
-    """Run a trainer that has the `trainer_settings`, and save the network."""
+def fit(
+    module: RecoveryModule,
+    data: Stream,
+    settings: dict[str, Any],
+    folder: Path | None,
+    *,
+    patience: int | None,
+    progress: bool,
+    resume: bool,
+    fresh: bool = False,
+    more_files: Sequence[str] = (),
+    builder: dict[str, Any] | None = None,
+) -> Run:
+    """Train with these arguments of the ``Trainer``, and save the network. The caller holds the folder's lock."""
+    if data.validation is None:
+        if patience is not None:
+            raise ValueError("patience counts validations. Give validation.")
+        settings = settings | {"limit_val_batches": 0}
+    best, log = KeepBest(patience), Log()
+    files = None if folder is None else Resumable(folder, log, more_files, builder)
+    trainer = Trainer(**trainer_settings(settings, folder, [Seeded(), best, log, *filter(None, [files])], progress))
     if getattr(trainer.strategy, "_start_method", "popen") != "popen":
         raise ValueError("Spawned or forked processes do not hand back their log. Use strategy='ddp', from a script.")
-    trainer.fit(module, datamodule=data, ckpt_path=start, weights_only=True)
-    network = module.network
-    if folder is not None and trainer.is_global_zero and isinstance(network, Unrolled) and network.recipe:
-        save_network(network, folder / NETWORK_FILE)
-    matrix = module.sampling_matrix() if isinstance(module, PictureModule) else None
+    with isolate_rng():
+        start = None if files is None else files.prepare(module, data, resume, fresh)
+        trainer.fit(module, datamodule=data, ckpt_path=start, weights_only=True)
+        if files is not None and trainer.is_global_zero:
+            files.finish(module)
+    matrix = module.sampling_matrix()
     matrix = None if matrix is None else matrix.detach().cpu()
-    if folder is not None and trainer.is_global_zero and matrix is not None:
-        write_array(folder / MATRIX_FILE, matrix)
-    found: dict[type, Any] = {type(callback): callback for callback in trainer.callbacks}  # type: ignore[attr-defined]
-    best, log = found[KeepBest], found[Log]
     kept = trainer.global_step if best.weights is None else best.step
     return Run(trainer.global_step, kept, log.seconds, log.rows, trainer.is_global_zero, matrix)
 

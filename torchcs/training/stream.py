@@ -1,8 +1,9 @@
 """Batches that depend only on the seed, the step and the rank, so that a resumed run continues exactly."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
@@ -12,6 +13,10 @@ from torchcs.base.checks import check_count
 
 class Stream(LightningDataModule, ABC):
     """Training data that can make the batch of any step."""
+
+    validation: Any = None
+    training_seed = 0
+    """Decides the training batches, and nothing else."""
 
     def __init__(self, batch_size: int, steps_per_epoch: int, seed: int) -> None:
         super().__init__()
@@ -25,6 +30,16 @@ class Stream(LightningDataModule, ABC):
     @abstractmethod
     def samples(self) -> Sequence[Tensor]:
         """Some of the data, by which a resumed run tells that they are the same."""
+
+    def contents(self) -> Sequence[Tensor]:
+        """As much of the data as can be read quickly, for the same purpose."""
+        return self.samples()
+
+    def seeded(self, training_seed: int) -> Self:
+        """The same problem and held-out signals, with other training batches."""
+        other = copy.copy(self)
+        other.training_seed = check_count("seed", training_seed, 0)
+        return other
 
     def train_dataloader(self) -> "Epoch":
         return Epoch(self)

@@ -1,8 +1,9 @@
 """The classical solvers beside a network, tuned on the validation signals as the network was trained on others."""
 
+import contextlib
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -14,8 +15,8 @@ from torchcs.core.problem.weights import typical_weight
 from torchcs.core.result import ConvergenceWarning, Result, total_iterations
 from torchcs.core.unrolled import Unrolled
 from torchcs.penalties import L1
-from torchcs.training.data import Examples
 from torchcs.training.losses import errors_and_powers, pooled_db
+from torchcs.training.sources import Examples
 
 Baselines = Mapping[str, Mapping[str, Any] | None]
 
@@ -30,19 +31,27 @@ _TUNING_WORK = 2**22  # signals times entries of A
 _TUNING_ITERATIONS = 500
 
 
-def choose_baselines(network: Any, baselines: Baselines | None) -> dict[str, dict[str, Any]]:
-    """Names and fixed options, checked. By default: the network's own solver or else ``ista``, ``fista``, ``vamp``."""
-    method, options = network.recipe if isinstance(network, Unrolled) and network.recipe else ("ista", {})
+def choose_baselines(networks: Sequence[Any], baselines: Baselines | None) -> dict[str, dict[str, Any]]:
+    """Names and fixed options, checked. By default: each network's own solver or else ``ista``, ``fista``, ``vamp``.
+
+    Beside a joint network, every solver that can is joint too.
+    """
     known = methods()
+    recipes = [network.recipe for network in networks if isinstance(network, Unrolled) and network.recipe]
+    own = {method: options for method, options in reversed(recipes) if known[method].options}
+    joint = {"joint": True} if any(options.get("joint") for _, options in recipes) else {}
     if baselines is None:
-        baselines = dict.fromkeys([method if known[method].options else "ista", "fista", "vamp"])
+        baselines = dict.fromkeys([*(reversed(own) if own else ["ista"]), "fista", "vamp"])
     if not isinstance(baselines, Mapping):
         raise TypeError(f"baselines must map names to options, such as {{'omp': {{}}}}, but got {baselines!r}.")
     chosen = {}
     for name, given in baselines.items():
-        shared = {key: options[key] for key in _PROBLEM_OPTIONS if name == method and key in options}
+        shared = {key: value for key, value in own.get(name, {}).items() if key in _PROBLEM_OPTIONS}
         chosen[name] = {key: value for key, value in shared.items() if key in known[name].options} | dict(given or {})
         make_solver(name, **chosen[name])
+        with contextlib.suppress(TypeError, ValueError):
+            make_solver(name, **joint | chosen[name])
+            chosen[name] = joint | chosen[name]
     return chosen
 
 
@@ -57,13 +66,14 @@ def tune(name: str, fixed: dict[str, Any], validation: Examples, depth: int | No
     grids = dict(_grids(name, fixed, validation))
     if not grids:
         return {}
-    A, y, x = validation.rows(0, max(32, _TUNING_WORK // math.prod(validation.A.shape)))
+    few = validation.rows(0, max(32, _TUNING_WORK // math.prod(validation.A.shape)))
+    _, y, x = few
     options = {"max_iter": _TUNING_ITERATIONS} | fixed | ({"max_iter": depth} if depth else {})
     trials = []
     for option, values in [(None, [0.0]), *grids.items()]:
         rows = torch.arange(len(y), device=y.device).repeat(len(values))  # a whole grid is one batch
-        grid = {option: torch.tensor(values, dtype=torch.float64).repeat_interleave(len(y))} if option else {}
-        result = solve(name, options | grid, Examples(A.select(rows), y[rows], x[rows]))
+        grid = torch.tensor(values, dtype=torch.float64).repeat_interleave(len(y)).view(-1, *[1] * (y.ndim - 2))
+        result = solve(name, options | ({option: grid} if option else {}), few.take(rows))
         too_long = depth is not None and int(total_iterations(result).max()) > depth  # as with a grid inside
         for value, estimate in zip(values, result.x.split(len(y)), strict=True):
             error = float(pooled_db(*errors_and_powers(estimate, x)))
