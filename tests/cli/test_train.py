@@ -14,6 +14,7 @@ from torch.nn.utils import parameters_to_vector as vector
 
 import torchcs
 from torchcs.cli import main
+from torchcs.experiments import compare
 from torchcs.files import shipped_configs
 from torchcs.problems import Problem
 from torchcs.training import RecoveryData, RecoveryModule, train
@@ -127,3 +128,62 @@ def test_mistake_gets_one_line_before_any_training(capsys, arguments, message):
     assert main(["train", *arguments]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line and len(line) < 400 and not Path("runs").exists()
+
+
+MINE = """import torch
+
+class Mine(torch.nn.Module):
+    def __init__(self, depth, A, gain):
+        super().__init__()
+        self.depth, self.gain, self.linear = depth, gain, torch.nn.Linear(*A.shape)
+
+    def forward(self, A, y):
+        return A.pinv(y) + self.gain * self.linear(y)
+
+def build(depth, A=None, gain=1.0):
+    return Mine(depth, A, gain)
+"""
+STUDY = """networks:
+  ../Ours: {method: "mine.py:build", depth: 3, options: {gain: 0.1}, model: {lr: 0.01}}
+  ALISTA: {method: alista, depth: 2, trainer: {max_steps: 99}}
+seeds: 2
+data: {problem: {m: 8, n: 12, sparsity: 2, snr_db: [20, 40]}, batch_size: 4, validation_size: 16, test_size: 4}
+baselines: {}
+quiet: true
+"""
+
+
+def test_one_command_trains_each_network_for_each_seed_and_compare_takes_them(capsys):
+    Path("paper").mkdir()
+    Path("paper/mine.py").write_text(MINE)
+    Path("paper/study.yaml").write_text(STUDY)
+    assert main(["train", "paper/study.yaml", "--trainer.max_steps=2"]) == 0
+    assert "±" in capsys.readouterr().out and len(list(Path("runs/study").glob("*/seed-*/network.pt"))) == 4
+    assert {"comparison.csv", "table.md", "table.tex", "layers.pdf"} <= {
+        path.name for path in Path("runs/study").iterdir()
+    }
+
+    data = RecoveryData(Problem(m=8, n=12, sparsity=2, snr_db=(20, 40)), batch_size=4, validation_size=16, test_size=4)
+    train(network := torchcs.make_unrolled("alista", 2, data.A), data, 2, seed=1, progress=False)
+    assert torch.equal(weights("runs/study/ALISTA/seed-1"), vector(network.parameters()))
+    assert not torch.equal(weights("runs/study/ALISTA/seed-0"), vector(network.parameters()))
+
+    first, finished = Path("runs/study/seeds.csv").read_text(), Path("runs/study/ALISTA/seed-0/last.ckpt")
+    written = finished.stat().st_mtime_ns
+    shutil.rmtree("runs/study/ALISTA/seed-1")
+    assert main(["train", "runs/study/config.yaml"]) == 0 and finished.stat().st_mtime_ns == written
+    again = Path("runs/study/seeds.csv").read_text()
+    assert again.rpartition(",")[0] == first.rpartition(",")[0]  # but for the time of the repeated run
+
+    ours = next(Path("runs/study").glob("Ours*/seed-0"))
+    methods = [{"method": "paper/mine.py:build", "checkpoint": ours, "label": "ours"}]
+    methods += [{"checkpoint": "runs/study/ALISTA/seed-0/network.pt"}]
+    np.savez("test.npz", A=data.A.to_dense(), x=data.test.x, y=data.test.y)
+    same = compare(
+        methods=methods, files={key: f"test.npz:{key}" for key in "Axy"}, measures="pooled_nmse_db", progress=False
+    )
+    wanted = [float(line.split(",")[2]) for line in first.splitlines()[1::2]]
+    assert [row["value"] for row in same.rows()[::4]] == pytest.approx(wanted, abs=1e-3) and "*" not in str(same)
+    with pytest.warns(UserWarning, match="another A"):
+        other = str(compare(methods=methods, problem={"m": 8, "n": 12, "sparsity": 2}, trials=2, progress=False))
+    assert "ours*" in other and "ALISTA, seed-0*" in other

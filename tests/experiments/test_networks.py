@@ -1,6 +1,8 @@
 import math
+import statistics
 
 import pytest
+import torch
 
 import torchcs
 from torchcs.problems import Problem
@@ -47,3 +49,33 @@ def test_tuning_follows_the_scale_of_the_weights():
         return evaluate(network, DATA, {"fista": {}}).scores[-1].tuned["lam"]
 
     assert tuned(1) == pytest.approx(1e4 * tuned(1e4))
+
+
+class Shrunk(torch.nn.Module):
+    def __init__(self, gain):
+        super().__init__()
+        self.gain, self.dropout = torch.nn.Parameter(torch.tensor(gain)), torch.nn.Dropout()
+
+    def forward(self, A, y):
+        return self.dropout(self.gain * A.pinv(y))
+
+
+def test_labels_and_seeds_give_a_mean_and_a_deviation(tmp_path):
+    (A, y, _), seeds = DATA.test, [Shrunk(gain) for gain in (0.2, 0.5, 1.0)]
+    errors = [error_db(module.gain * A.pinv(y)) for module in seeds]
+    stranger = torchcs.make_unrolled("alista", 2, DATA.problem.draw_matrix(5))
+    with pytest.warns(UserWarning, match="another A"):
+        report = evaluate({"=a_b & c": seeds, "omp": stranger}, DATA, {"omp": {"sparsity": 2}})
+    assert [score.method for score in report.scores] == ["=a_b & c", "omp", "omp (solver)", "omp (solver), converged"]
+    row, cell = report.rows()[0], f"{statistics.mean(errors):.2f} ± {statistics.stdev(errors):.2f}"
+    assert (row["seeds"], row["parameters"]) == (3, 1) and all(module.training for module in seeds)
+    assert cell in str(report) and "omp*" in str(report) and "another matrix" in str(report)
+    report.save(tmp_path)
+    assert r"=a\_b \& c" in (tmp_path / "table.tex").read_text() and "\n'=a_b" in (tmp_path / "seeds.csv").read_text()
+
+
+def test_solvers_that_are_tuned_on_the_test_signals_say_so():
+    pairs, network = torch.utils.data.TensorDataset(*DATA.test[1:]), torchcs.make_unrolled("ista", 2)
+    for validation, word in ((None, "test"), (pairs, "validation")):
+        report = evaluate(network, pairs, {"fista": {"max_iter": 3}}, A=DATA.A, validation=validation)
+        assert f"true x of the {word} signals" in str(report)

@@ -270,3 +270,24 @@ def test_a_fully_measured_picture_comes_back_and_noise_sets_its_psnr(tmp_path, l
     assert np.array(clean.example["estimate"]) == pytest.approx(pixels / 255, abs=1e-3)
     # Averaging up to four overlapping blocks gains up to 6 dB.
     assert np.mean(noisy.values["psnr"]) == pytest.approx(44.7 if "overlap" in layout else 40, abs=0.7)
+
+
+def test_snapshots_and_ranges_reach_the_methods():
+    seen, problem = [], {"m": 12, "n": 20, "sparsity": [1, 3], "noise_std": [1e-4, 1e-3], "snapshots": 3}
+
+    def pseudo_inverse(A, y, sparsity, noise_std):
+        seen.append((A.shape, y.shape, sparsity in (1, 2, 3), 1e-4 < noise_std < 1e-3))
+        return y @ torch.linalg.pinv(A).T
+
+    joint = {"method": "omp", "options": {"joint": True}, "tell": ["sparsity"]}
+    comparison = run({"method": pseudo_inverse, "tell": ["sparsity", "noise_std"]}, joint, "oracle", problem=problem)
+    assert seen == [((12, 20), (3, 12), True, True)] * 4
+    _, found, best = (record.values["nmse_db"] for record in comparison.records)
+    assert found == pytest.approx(best, abs=0.1) and max(best) < -40
+
+
+def test_a_later_comparison_leaves_no_stale_figure(tmp_path):
+    (tmp_path / "psnr.png").write_text("mine")
+    run("oracle", measures=["success"], out=tmp_path)
+    run("oracle", measures=[], out=tmp_path, resume=False)
+    assert [path.name for path in tmp_path.glob("*.p??")] == ["psnr.png"]

@@ -182,7 +182,7 @@ def test_snapshots_share_their_support_and_their_noise_level(signal, matrices):
     assert y.shape == (4, 4, 200) and ((x != 0) == (x[:, :1] != 0)).all() and not torch.equal(x[0] != 0, x[1] != 0)
     assert not torch.equal(x[:, 0], x[:, 1]) and x.is_complex() == problem.complex
     clean = (A @ x[..., None])[..., 0]
-    assert torch.allclose(noise_std, 0.1 * clean.abs().square().mean((1, 2)).sqrt()[:, None].expand(4, 4))
+    assert torch.allclose(noise_std, 0.1 * clean.abs().square().mean((1, 2)).sqrt()[:, None])
     assert torch.allclose((y - clean).std(-1), noise_std, rtol=0.2)
 
 

@@ -85,3 +85,18 @@ def test_every_kind_of_data_trains(given):
 def test_unusable_data_are_explained(given, message):
     with pytest.raises(ValueError, match=message):
         RecoveryData(**given)
+
+
+def test_snapshots_stay_together():
+    x = X.view(10, 4, 10)
+    for matrix in (A, PROBLEM.draw_matrix(count=10)):
+        operator, y, found = RecoveryData(A=matrix, x=x, batch_size=3).batch(0)
+        assert found.shape == (3, 4, 10) and rows(found.flatten(1)) <= rows(x.flatten(1))
+        assert torch.equal(operator(found), y)
+
+
+def test_training_seed_changes_only_the_batches():
+    data = RecoveryData(PROBLEM, A=A, x=X, batch_size=4)
+    other = data.seeded(1)
+    assert not torch.equal(other.batch(0).x, data.batch(0).x) and torch.equal(other.test.y, data.test.y)
+    assert rows(torch.cat([other.batch(step).x for step in range(20)])).isdisjoint(rows(data.test.x))

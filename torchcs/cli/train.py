@@ -138,6 +138,12 @@ class _Command:
                 raise ValueError(unknown_name(f"key of the network {label}:", key, keys))
             own = {key: entry.pop(key) for key in _OWN_SETTINGS if key in entry}
             configs[label] = self._parse(own | {"network": entry})
+            # The saved config has no flags, so what they changed goes into the entry.
+            final = json.loads(self.parser.dump(configs[label], format="json", skip_none=False))
+            own = {
+                key: {name: final[key][name] for name in own[key]} if key != "patience" else final[key] for key in own
+            }
+            self.config.networks[label] = final["network"] | own
         return configs
 
     def _clear(self, folders: list[Path]) -> None:

@@ -194,7 +194,7 @@ class LoadedMethod:
         answers = []
         varying = [name for name in ("sparsity", "noise_std") if getattr(options.get(name), "ndim", 0)]
         for row, y in enumerate(trials.y):
-            own = {name: options[name][row].max().item() for name in varying}
+            own = {name: options[name][row].item() for name in varying}
             own |= {"x0": options["x0"][row]} if self.start is not None else {}
             A = trials.A if len(trials.A.shape) == 2 else trials.A.flatten(end_dim=-3)[row]
             answers.append(call(A, y, options | own))

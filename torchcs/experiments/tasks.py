@@ -117,6 +117,7 @@ class Task:
     def _hints(self, x: Tensor | None, noise_std: Tensor | None) -> dict[str, Any]:
         problem = self.problem
         counts = None if x is None else x.count_nonzero(-1).clamp(min=1)
+        counts = counts[:, :1] if counts is not None and counts.ndim == 2 else counts  # snapshots share it
         noise_varies = problem.snr_db is not None or isinstance(problem.noise_std, tuple)
         return {
             "sparsity": counts if isinstance(problem.sparsity, tuple | None) else problem.sparsity,

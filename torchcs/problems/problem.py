@@ -55,7 +55,7 @@ class Sample(NamedTuple):
     y: Tensor
     """``(count, m)``, or ``(count, snapshots, m)``."""
     noise_std: Tensor
-    """One for each row of y: the noise's standard deviation; its scale when it is α-stable."""
+    """``(count,)``, or with snapshots ``(count, 1)``: the noise's standard deviation; its scale when it is α-stable."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -222,7 +222,6 @@ class Problem:
             level = size * (gain / math.sqrt(y.shape[-1]))
         else:
             level = y.real.new_ones(signals) * _within(self.noise_std or 0.0, source, signals, y.real)
-        level = level.expand(y.shape[:-1]).contiguous()
         if self.snr_db is not None or self.noise_std:
             y = y + level.unsqueeze(-1) * self._draw_noise(source, y.shape).to(y)
         return Sample(A, x, self._with_faulty_rows(y).contiguous(), level)
