@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchcs
-from torchcs import layers, penalties
+from torchcs import penalties
 from torchcs.problems import Problem
 
 SAMPLES = Path(__file__).parents[1] / "samples"

@@ -218,13 +218,15 @@ def test_measurements_alone_train_a_network(loss):
 
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_learned_matrix_keeps_its_power_and_beats_the_fixed_one(is_complex, tmp_path):
-    data = small_data(Problem(m=8, n=20, sparsity=2, snr_db=30, column_spread=5, complex=is_complex))
-    network, fixed = (torchcs.make_unrolled("admm-mcp", 2) for _ in range(2))
+    x = Problem(n=4, sparsity=2, complex=is_complex).draw(200).x
+    data = small_data(A=A[:6], x=nn.functional.pad(x, (0, 16)))  # only four columns are ever used
+    network, fixed = (torchcs.make_unrolled("ista", 2) for _ in range(2))
     train(fixed, data, 20, lr=0.1, **QUIET)
     matrix = train(network, data, 20, lr=0.1, learn_matrix=True, out=tmp_path, **QUIET).matrix
     assert torch.isclose(matrix.norm(), data.A.to_dense().norm())
     assert torch.equal(torchcs.files.read_array(tmp_path / "matrix.npy"), matrix)
-    assert evaluate(network, data, {}, A=matrix).scores[0].nmse_db < error_db(fixed, data.test) - 0.5
+    assert evaluate(network, data, {}, A=matrix).scores[0].nmse_db < error_db(fixed, data.test) - 3
+    assert matrix[:, :4].norm() > 1.3 * A[:6, :4].norm()
     module = RecoveryModule.load_from_checkpoint(tmp_path / "last.ckpt")
     assert torch.allclose(module.sampling_matrix(), matrix) and module.lr == 0.1
 

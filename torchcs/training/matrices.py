@@ -10,7 +10,6 @@ from torchcs.base.numerics import as_pairs, nonzero, relative
 from torchcs.operators import Dense, Operator
 
 _OTHER_MATRIX = 0.2  # the relative change from which a network's weights no longer suit A, as for the LISTA family
-_UNIT = 0.3  # of an entry's mean size. Adam moves it by about its rate, so the rate that suits thresholds suits it too.
 
 
 def is_bound(network: nn.Module, A: Operator) -> bool:
@@ -48,7 +47,8 @@ class LearnedMatrix(nn.Module):
         super().__init__()
         entries, self.is_complex = as_pairs(start.detach()), start.is_complex()
         self.register_buffer("size", entries.norm())
-        self.raw = nn.Parameter(entries * (entries.numel() ** 0.5 / (_UNIT * nonzero(self.size))))
+        # With entries of about 1, the learning rate that suits thresholds suits the matrix too.
+        self.raw = nn.Parameter(entries * (entries.numel() ** 0.5 / nonzero(self.size)))
 
     def forward(self) -> Tensor:
         entries = self.raw * (self.size / self.raw.norm())
