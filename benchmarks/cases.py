@@ -82,6 +82,10 @@ def picture() -> Data:
     return measurements.sensor.system(), None, measurements.y
 
 
+def _paper_case(title: str, kind: str, **problem: Any) -> Case:
+    return Case(title, lambda: Problem(columns="unit", **problem).draw(1000, seed=0)[:3], kind, {})
+
+
 def _gaussian_case(m: int, n: int, sparsity: int | None, count: int, method: str = "lasso", /, **options: Any) -> Case:
     title = f"{count:,} at {m}×{n:,}, k = {sparsity or '10%'}"
     return Case(title, functools.partial(gaussian, m, n, sparsity, count), method, options)
@@ -105,5 +109,10 @@ CASES = {
     "tensors": _gaussian_case(250, 500, None, 1000, lam=0.01, backend="torch"),
     "wide": _gaussian_case(500, 100_000, 20, 2, lam=0.05),
     "picture": Case("a 512×512 picture, with no stored matrix", picture, "lasso", {"lam": 0.02}),
-    "mcp": _gaussian_case(250, 500, None, 1000, "admm-mcp", lam=0.015),
+}
+# Several of our methods on one kind of problem: 1,000 signals at 250×500, with 10% non-zeros.
+PAPERS = {
+    "gaussian": _paper_case("Gaussian noise, 40 dB", "gaussian", snr_db=40),
+    "outliers": _paper_case("10% outliers, 30 dB", "outliers", noise="mixture", snr_db=30),
+    "ternary": _paper_case("x in {0, ±1}, 40 dB", "ternary", alphabet=(-1, 0, 1), snr_db=40),
 }

@@ -191,6 +191,20 @@ def deepinv_fista(task: Task, iterations: int) -> Solve:
     return lambda y: model(torch.from_numpy(y).to(task.device), physics)
 
 
+def _paper(method: str, **options: Any) -> Entry:
+    def prepare(task: Task, _: None) -> Solve:
+        return ours(dataclasses.replace(task, method=method, options=options), None)
+
+    label = ", ".join([method, *(f"{name}={value}" for name, value in options.items())])
+    return Entry(label, "torchcs", prepare, batched=True)
+
+
+def _spams_told(task: Task, lam: float) -> Solve:
+    return spams_lars(dataclasses.replace(task, options={"lam": lam}), torch.float32, gram=True)
+
+
+_SPAMS_TOLD = Entry("SPAMS", "spams", _spams_told, (0.01, 0.03, 0.1), batched=True)
+_SKGLM_TOLD = Entry("skglm", "skglm", skglm_mcp, [(lam, g) for lam in (0.01, 0.015, 0.02) for g in (3, 5, 10)])
 TORCHCS = Entry("torchcs", "torchcs", ours, batched=True, suits=lambda _: True)
 _TOLERANCES = [10.0**-power for power in range(2, 13)]
 _PRECISIONS = (torch.float32, torch.float64)
@@ -207,6 +221,14 @@ PEERS = {
         Entry("spgl1", "spgl1", spgl1_lasso, _TOLERANCES, suits=_has_gram),
         Entry("deepinv", "deepinv", deepinv_fista, _ITERATIONS, batched=True, suits=lambda _: True),
     ],
-    "admm-mcp": [Entry("skglm", "skglm", skglm_mcp, [(lam, g) for lam in (0.01, 0.015, 0.02) for g in (3, 5, 10)])],
+    "gaussian": [
+        _SPAMS_TOLD,
+        _SKGLM_TOLD,
+        *map(_paper, ("admm-mcp", "ipp", "lca-admm", "auto")),
+        _paper("admm-mcp", lam=0.015),
+        _paper("lasso", lam=0.01),
+    ],
+    "outliers": [_SPAMS_TOLD, _paper("lqla-admm")],
+    "ternary": [_SPAMS_TOLD, _paper("madmm")],
     "omp": [Entry("SPAMS", "spams", spams_omp, batched=True), Entry("scikit-learn", "sklearn", sklearn_omp)],
 }

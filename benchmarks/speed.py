@@ -4,7 +4,7 @@ A time includes all work on A, such as the Gram matrix. A Lasso answer must be w
 a coherent matrix, where x is ill-determined, within 0.1% of the least objective. torchcs runs with default options. A
 peer gets its cheapest setting that does it on 95% of a sample; in the other cases, the setting nearest to the true x.
 A peer that solves one signal at a time is timed on part of the batch and on one thread, and is credited with perfect
-scaling to all threads.
+scaling to all threads. `--cases papers networks` runs only the five papers and the networks.
 """
 
 import argparse
@@ -21,7 +21,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from cases import CASES, Case
+from cases import CASES, PAPERS, Case
+from network_race import network_race
 from peers import PEERS, TORCHCS, Entry, Task
 from threadpoolctl import ThreadpoolController
 from timing import Timing, clock, digits, hardware
@@ -71,11 +72,11 @@ def make_task(case: Case, device: str) -> Task:
 
 
 def errors(x: Any, case: Case, task: Task) -> Tensor:
-    """The Lasso's relative error for each signal, or else the pooled NMSE in dB."""
+    """The Lasso's relative error for each signal, or else its error from the true x in dB."""
     x = x.cpu() if isinstance(x, Tensor) else torch.from_numpy(x.toarray() if hasattr(x, "toarray") else np.stack(x))
     x, wanted = x.double(), task.wanted[: len(x)]
     if case.method != "lasso":
-        return 20 * ((x - wanted).norm() / wanted.norm()).log10()
+        return 20 * ((x - wanted).norm(dim=-1) / wanted.norm(dim=-1)).log10()
     if not case.coherent:
         return (x - wanted).norm(dim=-1) / wanted.norm(dim=-1).clamp(min=1e-12)
     found, least = (
@@ -130,7 +131,7 @@ class Runner:
 
     def row(self, name: str) -> Row:
         found = errors(self.x, self.case, self.task)
-        error, accurate = f"{found.max():.1f} dB", ""
+        error, accurate = f"{found.median():.1f} dB" if found.median() > -math.inf else "exact", ""
         if self.case.method == "lasso":
             error, accurate = f"{found.max():.0e}", f"{int((found <= ACCURACY).sum()):,}"
         return Row(name, self.entry.library, Timing.of(self.seconds), error, accurate, self.solved)
@@ -138,6 +139,8 @@ class Runner:
 
 def entries(case: Case, task: Task, libraries: list[str] | None) -> list[Entry]:
     peers = [entry for entry in PEERS[case.method] if entry.installed and entry.suits(task)]
+    if case in PAPERS.values():
+        return [entry for entry in peers if not libraries or entry.module == "torchcs" or entry.library in libraries]
     if libraries is None:
         # The same problems have a race of their own without the backend.
         others = {entry.library for entry in peers} - {"SPAMS"} if "backend" in case.options else set()
@@ -146,8 +149,8 @@ def entries(case: Case, task: Task, libraries: list[str] | None) -> list[Entry]:
 
 
 def race(name: str, libraries: list[str] | None, device: str, repeats: int) -> list[Row]:
-    """One row for each library, ours first. Of a library's several entries the fastest counts."""
-    case, runners, rows = CASES[name], [], {}
+    """One row for each library. Of a library's several entries the fastest counts."""
+    case, runners, rows = (CASES | PAPERS)[name], [], {}
     task = make_task(case, device)
     with warnings.catch_warnings(action="ignore"):  # the benchmark judges accuracy itself
         for entry in entries(case, task, libraries):
@@ -178,12 +181,26 @@ def first_calls() -> str:
 
 
 def table(races: list[list[Row]], style: str) -> str:
-    header = ["case", "library", "ms", "time / ours", "worst error", "signals timed", "of them within 0.1%"]
+    header = ["case", "library", "ms", "time / ours", "error", "signals timed", "of them within 0.1%"]
     cells = [
         [
             CASES[row.case] if row is rows[0] else "",
             *(row.library, row.time, digits(row.time.median / rows[0].time.median), row.error),
             *(f"{row.solved:,}", row.accurate),
+        ]
+        for rows in races
+        for row in rows
+    ]
+    return format_table(header, cells, style=style)
+
+
+def papers_table(races: list[list[Row]], style: str) -> str:
+    """Each method's speed over that of the first, which is SPAMS's Lasso if that is installed."""
+    header = ["1,000 signals at 250×500", "method", "ms", f"speed over {races[0][0].library}", "median error"]
+    cells = [
+        [
+            PAPERS[row.case].title if row is rows[0] else "",
+            *(row.library, row.time, digits(rows[0].time.median / row.time.median), row.error),
         ]
         for rows in races
         for row in rows
@@ -209,9 +226,10 @@ def draw(races: list[list[Row]], title: str, *paths: Path) -> None:
 
 
 def main() -> None:
-    known = {entry.library: entry.installed for peers in PEERS.values() for entry in peers}
+    known = {entry.library: entry.installed for peers in PEERS.values() for entry in peers if entry.module != "torchcs"}
+    everything = ["papers", "networks", *CASES, "first-call"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--cases", nargs="+", choices=[*CASES, "first-call"], default=[*CASES, "first-call"])
+    parser.add_argument("--cases", nargs="+", choices=everything, default=everything)
     parser.add_argument("--peers", nargs="+", choices=known, help="by default all, but for the Lasso's two slowest")
     parser.add_argument("--device", default="cpu", help="for torchcs and deepinv; the others have only the CPU")
     parser.add_argument("--repeats", type=int, default=5, help="at most; slow runs are repeated less often")
@@ -221,6 +239,14 @@ def main() -> None:
         parser.error("--device cuda needs a GPU, and a CUDA build of torch.")
 
     machine, races, parts = hardware(arguments.device), [], []
+    if "papers" in arguments.cases:
+        found = [race(name, arguments.peers, arguments.device, arguments.repeats) for name in tqdm(PAPERS)]
+        parts.append(papers_table(found, "markdown"))
+        print(f"{papers_table(found, 'text')}\n")
+    if "networks" in arguments.cases:
+        header, *cells = network_race(arguments.device, arguments.repeats)
+        parts.append(format_table(header, cells, style="markdown"))
+        print(f"{format_table(header, cells, style='text')}\n")
     for name in tqdm([name for name in arguments.cases if name in CASES]):
         races.append(race(name, arguments.peers, arguments.device, arguments.repeats))
         tqdm.write(f"{table(races[-1:], 'text')}\n")
