@@ -1,5 +1,8 @@
 """Device names, autocast, TF32 and tensors that change in place."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 
@@ -25,6 +28,7 @@ def test_an_index_does_not_make_another_device():
 @pytest.fixture
 def settings():
     yield
+    torch.set_float32_matmul_precision("highest")
     BACKENDS.fp32_precision = BACKENDS.cuda.matmul.fp32_precision = BACKENDS.mkldnn.matmul.fp32_precision = "none"
 
 
@@ -37,6 +41,38 @@ def test_tf32_is_suspended_and_then_inherits_as_before(settings, own):
     assert matmul.fp32_precision == BACKENDS.cudnn.conv.fp32_precision == "tf32"
     BACKENDS.fp32_precision = "none"
     assert matmul.fp32_precision == own
+
+
+def older_settings():
+    return BACKENDS.cudnn.allow_tf32, BACKENDS.cuda.matmul.allow_tf32, torch.get_float32_matmul_precision()
+
+
+@pytest.mark.parametrize("precision", ["highest", "high", "medium"])
+def test_the_older_interface_still_answers_while_tf32_is_suspended(settings, precision):
+    torch.set_float32_matmul_precision(precision)
+    with full_precision(torch.device("cuda")):
+        with BACKENDS.cudnn.flags(enabled=True, allow_tf32=True):
+            assert BACKENDS.cudnn.allow_tf32
+        assert older_settings() == (False, False, "highest")
+    assert older_settings() == (True, precision != "highest", precision)
+
+
+def test_tf32_stays_suspended_until_the_last_thread_has_finished(settings):
+    BACKENDS.cuda.matmul.allow_tf32, entered, left = True, threading.Event(), threading.Event()
+
+    def slower():
+        with full_precision(torch.device("cuda")):
+            entered.set()
+            assert left.wait(60)
+            return older_settings()
+
+    with ThreadPoolExecutor(1) as pool:
+        with full_precision(torch.device("cuda")):
+            seen = pool.submit(slower)
+            assert entered.wait(60)
+        left.set()
+    assert seen.result() == (False, False, "highest")
+    assert older_settings() == (True, True, "high")
 
 
 def test_a_checkpointed_layer_is_recomputed_in_full_precision(settings):

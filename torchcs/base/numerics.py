@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcs.base import tf32
 from torchcs.base.autodiff import under_transform
 from torchcs.base.checks import has_values
 
@@ -50,8 +51,19 @@ def decomposed(decomposition: Callable[..., Any], matrix: Tensor, **options: Any
     """``decomposition(matrix, **options)`` for ``eigh``, ``svd``, ``qr`` or ``pinv``, on the CPU if it must be."""
     if has_double(matrix.device):
         return decomposition(matrix, **options)
-    parts = decomposition(matrix.cpu(), **options)
-    return parts.to(matrix.device) if isinstance(parts, Tensor) else type(parts)([p.to(matrix.device) for p in parts])
+    return _on(matrix.device, decomposition(matrix.cpu(), **options))
+
+
+def solved(routine: Callable[..., Any], *matrices: Tensor, **options: Any) -> Any:
+    """A Cholesky factorisation or a triangular solve, on the CPU if the device has none for complex numbers."""
+    device = matrices[0].device
+    if has_double(device) or not matrices[0].is_complex():
+        return routine(*matrices, **options)
+    return _on(device, routine(*(matrix.cpu() for matrix in matrices), **options))
+
+
+def _on(device: torch.device, parts: Any) -> Any:
+    return parts.to(device) if isinstance(parts, Tensor) else type(parts)([part.to(device) for part in parts])
 
 
 def as_real(value: Scalar, like: Tensor) -> Tensor:
@@ -145,36 +157,8 @@ def full_precision(device: torch.device) -> Iterator[None]:
     """Suspend autocast and TF32, whose three digits would keep every tolerance out of reach."""
     backend, kind = "cuda" if device.type == "cuda" else "mkldnn", "cpu" if device.type == "meta" else device.type
     with torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else contextlib.nullcontext():
-        settings = {} if torch.compiler.is_compiling() else _suspend_tf32(backend)
-        try:
+        if torch.compiler.is_compiling():
             yield
-        finally:
-            for operation, setting in settings.items():
-                _set_precision(backend, operation, setting)
-
-
-# What the fp32_precision attributes of torch.backends call. Not every level has an attribute.
-_precision, _set_precision = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
-
-
-def _suspend_tf32(backend: str) -> dict[str, str]:
-    """Ask for full precision, and return the settings that this replaced.
-
-    An operation inherits its setting from its backend, and that from the global one. Torch reports only the outcome,
-    and writing that back would cut the inheritance. So the levels are changed from the top down.
-    """
-
-    def reduced() -> list[str]:
-        return [name for name in ("matmul", "conv") if _precision(backend, name) not in ("ieee", "none")]
-
-    if not reduced():
-        return {}
-    overall = _precision("generic", "all")
-    _set_precision("generic", "all", "none")
-    settings = {"all": _precision(backend, "all")}
-    _set_precision(backend, "all", "ieee")
-    _set_precision("generic", "all", overall)
-    for name in reduced():
-        settings[name] = _precision(backend, name)
-        _set_precision(backend, name, "ieee")
-    return settings
+        else:
+            with tf32.suspended(backend):
+                yield

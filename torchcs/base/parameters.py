@@ -60,17 +60,9 @@ class Bounded(nn.Module):
         place = None if torch.compiler.is_compiling() else _TOGETHER.get({}).get(self)
         if place is not None:
             return as_real(place[0].mapped(function)[place[1]], like)
-        raw = self.raw
-        value = self.start if raw is None else _within(as_real(raw, like), *self._terms(), self.low, self.high)
+        raw, start, low, high = self.raw, self.start, self.low, self.high
+        value = start if raw is None else _within(as_real(raw, like), *_terms(start, low, high), low, high)
         return value if function is None else function(value)
-
-    def _terms(self) -> tuple[float, float]:
-        """The numbers by which the start enters `_within`."""
-        if self.low == -math.inf:
-            return self.start, 0.0
-        if self.high == math.inf:
-            return self.start - self.low, min(self.start, self.low + _MARGIN * abs(self.low))
-        return self.start - self.low, self.high - self.start
 
     @property
     def value(self) -> float:
@@ -89,6 +81,13 @@ class Bounded(nn.Module):
         return f"{self.start:.4g}" + (", learned" if self.raw is not None else "")
 
 
+def _terms(start: float, low: float, high: float) -> tuple[float, float]:
+    """The numbers by which the start enters `_within`."""
+    if low == -math.inf:
+        return start, 0.0
+    return start - low, min(start, low + _MARGIN * abs(low)) if high == math.inf else high - start
+
+
 def _within(raw: Tensor, distance: Scalar, limit: Any, low: float, high: float) -> Tensor:
     """The value at this offset, from the start's distance to ``low``, and the least value or the room to ``high``."""
     if low == -math.inf:
@@ -105,9 +104,10 @@ class _Vector:
 
     def __init__(self, parts: list[Bounded], like: Tensor) -> None:
         raw = as_real(torch.stack([part._parameters["raw"] for part in parts]), like)  # type: ignore[misc]
+        low, high = parts[0].low, parts[0].high
         constants = _constants if has_values(raw) and not under_transform() else _constants.__wrapped__
-        terms = constants(tuple(part._terms() for part in parts), raw.dtype, raw.device)
-        self.values = _within(raw, *terms, parts[0].low, parts[0].high)
+        terms = constants(tuple([part.start for part in parts]), low, high, raw.dtype, raw.device)
+        self.values = _within(raw, *terms, low, high)
         self.entries: dict[Any, tuple[Tensor, ...]] = {None: self.values.unbind()}
 
     def mapped(self, function: Callable[[Any], Any] | None) -> tuple[Tensor, ...]:
@@ -118,10 +118,12 @@ class _Vector:
 
 
 @functools.lru_cache(maxsize=1024)
-def _constants(rows: tuple[tuple[float, float], ...], dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+def _constants(
+    starts: tuple[float, ...], low: float, high: float, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, ...]:
     """Kept from call to call, since a copy to a GPU would make the host wait."""
     with torch.inference_mode(False):
-        return torch.tensor(rows, dtype=dtype, device=device).unbind(1)
+        return torch.tensor([_terms(start, low, high) for start in starts], dtype=dtype, device=device).unbind(1)
 
 
 _TOGETHER: ContextVar[dict[Bounded, tuple[_Vector, int]]] = ContextVar("learned values")

@@ -12,6 +12,7 @@ from torchcs.base.checks import check_count, check_flag, has_values
 from torchcs.base.numerics import full_precision
 from torchcs.base.parameters import evaluated_together
 from torchcs.core.batch import Batch
+from torchcs.core.bound import BoundNetwork
 from torchcs.core.layer import Layer
 from torchcs.core.problem.inputs import modules_in, prepare
 from torchcs.core.problem.pipeline import solve_restated
@@ -23,6 +24,10 @@ from torchcs.penalties import Shrinkage
 
 DEEPEST = 10_000
 """A greater depth is a slip: it would take minutes to build, and a `Solver` is the way to run so many iterations."""
+
+# Without gradients a CPU works through a batch in tiles of so many entries, which stay in its cache. Fewer signals
+# than this would not repay a pass over a large matrix.
+_TILE, _FEWEST_IN_TILE = 2**18, 128
 
 _REVISED_DEFAULTS = "revised_defaults"
 
@@ -110,8 +115,26 @@ class Unrolled(nn.Module):
     if TYPE_CHECKING:
         __call__ = forward
 
+    def bind(self, A: Tensor | Operator) -> nn.Module:
+        """A module of y alone, which shares this network's parameters and holds a copy of A with its factors.
+
+        Its call never waits for a GPU and has no shape that depends on the data, so it suits ``torch.export``, ONNX
+        and CUDA graphs. For that it does not look for NaN in y. No gradient reaches A.
+
+        Examples:
+            >>> from torchcs import make_unrolled
+            >>> make_unrolled("fista", 4).bind(torch.eye(3))(torch.ones(5, 3)).shape
+            torch.Size([5, 3])
+        """
+        return BoundNetwork(self, A)
+
     def _run(self, batch: Batch, depth: int, history: bool, modules: list[nn.Module]) -> Tensor:
         layers: Sequence[Any] = list(self.layers)
+        if batch.y.is_cpu and not torch.is_grad_enabled() and has_values(batch.y):
+            most = max(_FEWEST_IN_TILE, _TILE // layers[0].footprint(batch.A))
+            if len(batch) > most:
+                tiles = torch.arange(len(batch), device=batch.y.device).tensor_split(-(-len(batch) // most))
+                return torch.cat([self._run(batch.select(rows), depth, history, modules) for rows in tiles], -2)
         if any(map(_has_weights, modules)):
             layers, centred = standard_form([batch.bind(layers[0]), *map(batch.weighted, layers[1:])], batch)
         else:

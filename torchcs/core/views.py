@@ -13,6 +13,8 @@ def view(module: Module, **changes: Any) -> Module:
 
     Unlike ``copy.copy``, ``torch.compile`` can trace this.
     """
+    if isinstance(getattr(type(module), "_modules", None), property):  # torch.export's proxy for a shared module
+        module = module.get_base()  # type: ignore[operator]
     attributes = {**module.__dict__, **changes}
     for table in ("_parameters", "_buffers"):
         attributes[table] = {name: value for name, value in attributes[table].items() if name not in changes}

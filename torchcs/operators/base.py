@@ -60,6 +60,9 @@ class Operator(ABC):
     batch_shape: tuple[int, ...] = ()
     """The leading dimensions, if each signal has its own matrix."""
 
+    _bound = False
+    """Whether it is a bound network's own copy, which cannot change. A call with it reads no value, not even of y."""
+
     _needs_check = True
     _real_map = False
     """Whether it maps real to real in any dtype, and can be converted back to a real one."""

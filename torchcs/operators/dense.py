@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcs.base.autodiff import first_order, wants_grad
 from torchcs.base.checks import indexed
 from torchcs.base.memory import check_memory
-from torchcs.base.numerics import Scalar, as_real, nonzero, norm, power, squared
+from torchcs.base.numerics import Scalar, as_real, nonzero, norm, power, solved, squared
 from torchcs.operators.base import Operator
 from torchcs.operators.factors import Factors, factorise
 from torchcs.operators.products import plus_times, times
@@ -137,8 +137,8 @@ class Dense(_Stored):
     def weighted_regress(self, y: Tensor, variances: Tensor, rho: Scalar) -> Tensor:
         gram = (self.matrix * variances[..., None, :]) @ self.matrix.mH
         gram = gram + as_real(rho, y)[..., None] * torch.eye(self.shape[0], dtype=y.dtype, device=y.device)
-        factor = torch.linalg.cholesky_ex(gram).L
-        return variances * self.adjoint(torch.cholesky_solve(y[..., None], factor)[..., 0])
+        factor = solved(torch.linalg.cholesky_ex, gram).L
+        return variances * self.adjoint(solved(torch.cholesky_solve, y[..., None], factor)[..., 0])
 
     def to_dense(self) -> Tensor:
         return self.matrix

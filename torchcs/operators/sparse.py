@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchcs.base.numerics import power, squared
+from torchcs.base.numerics import has_double, power, squared
 from torchcs.operators.base import Operator
 
 
@@ -43,8 +43,8 @@ class Sparse(Operator):
 
 
 def _for_products(entries: Tensor) -> Tensor:
-    """Compressed rows multiply several times as fast, but only coordinates have complete autograd support."""
-    if entries.requires_grad and torch.is_grad_enabled():
+    """Compressed rows multiply several times as fast, but only coordinates have all gradients, and exist on MPS."""
+    if (entries.requires_grad and torch.is_grad_enabled()) or not has_double(entries.device):
         return entries
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")

@@ -74,7 +74,7 @@ class ADMM(Layer[ADMMState]):
         return ("u", "dual", "misfit") if self.rule.reads_misfit else ("u", "dual")
 
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> ADMMState:
-        R, b, zeros = A.reduced(), A.reduce(y), y.new_zeros(len(y), A.shape[1])
+        R, b, zeros = A.reduced(), A.reduce(y), y.new_zeros(y.shape[0], A.shape[1])
         dual, energy = torch.zeros_like(b) if self._is_reduced(R) else zeros, nonzero(column(A.column_energy(), y))
         state = ADMMState(zeros if x0 is None else x0, dual, b, energy, column(1.0, y))
         state = self.rule.start(state, A, self.penalty, self.given, warm=x0 is not None)

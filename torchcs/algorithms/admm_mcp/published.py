@@ -78,7 +78,7 @@ class PublishedADMM(Layer[PublishedADMMState]):
         self.learn(learn)
 
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> PublishedADMMState:
-        zeros = y.new_zeros(len(y), A.shape[1])
+        zeros = y.new_zeros(y.shape[0], A.shape[1])
         x = zeros if x0 is None else x0
         return PublishedADMMState(
             x, x, zeros, A.reduce(y), *(self.given.column(key, y) for key in ("rho", self.option))

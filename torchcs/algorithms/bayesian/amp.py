@@ -60,7 +60,7 @@ class BaseAMP(MessagePassing[AMPState]):
 
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> AMPState:
         scale, zeros = norm(y) / A.shape[0] ** 0.5, column(0.0, y)
-        x, y = y.new_zeros(len(y), A.shape[1]) if x0 is None else x0 / nonzero(scale), y / nonzero(scale)
+        x, y = y.new_zeros(y.shape[0], A.shape[1]) if x0 is None else x0 / nonzero(scale), y / nonzero(scale)
         denoiser, step = self.first_denoiser(A, y, scale), column(1 - self.damping, y)
         return AMPState(x, zeros, zeros, zeros, denoiser, y - A(x), step, y, scale)
 
@@ -153,7 +153,7 @@ class PublishedAMP(Layer[PublishedAMPState]):
         self.alpha_gain = Bounded()
 
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> PublishedAMPState:
-        x, ratio = y.new_zeros(len(y), A.shape[1]) if x0 is None else x0, A.shape[0] / A.shape[1]
+        x, ratio = y.new_zeros(y.shape[0], A.shape[1]) if x0 is None else x0, A.shape[0] / A.shape[1]
         alpha = self.alpha or minimax(ratio if ratio < 1 else _MOST_RATIO, y.is_complex())[0]
         return PublishedAMPState(x, y - A(x), y, column(alpha, y))
 

@@ -72,7 +72,7 @@ class PublishedMixtureAMP(Layer[PublishedState]):
         orders = torch.arange(_COMPONENTS + 1, dtype=zero.dtype, device=y.device)[:, None]
         powers = orders / _COMPONENTS**0.5 * (_FIRST_SNR * noise * signal_power(A, y) / density)[..., None]
         weights = torch.full_like(powers, density / _COMPONENTS).masked_fill(orders == 0, 1 - density)
-        x, variance = y.new_zeros(len(y), n) if x0 is None else x0, (weights * powers).sum(1).expand(-1, n)
+        x, variance = y.new_zeros(y.shape[0], n) if x0 is None else x0, (weights * powers).sum(1).expand(-1, n)
         return PublishedState(x, variance, 0 * y, weights, powers, noise, y, zero, zero, x, zero + 1)
 
     def forward(self, state: PublishedState, A: Operator) -> PublishedState:

@@ -78,7 +78,7 @@ class ProximalGradient(Layer[ProximalGradientState]):
         self.learn(learn)
 
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> ProximalGradientState:
-        x = y.new_zeros(len(y), A.shape[1]) if x0 is None else x0
+        x = y.new_zeros(y.shape[0], A.shape[1]) if x0 is None else x0
         lam = self.given.column("lam", y) if "lam" in self.given else default_lam(A, y, self.penalty)
         # From t = 0 the first two steps have no momentum, as in the paper.
         return ProximalGradientState(x, x, y, lam, column(1.0 if self.restart else 0.0, y))

@@ -49,7 +49,7 @@ class TextbookADMM(Layer[TextbookState]):
         self.penalty, self.lam_gain, self.rho_gain = penalty, Bounded(), Bounded()
 
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> TextbookState:
-        zeros = y.new_zeros(len(y), A.shape[1])
+        zeros = y.new_zeros(y.shape[0], A.shape[1])
         z, size = zeros if x0 is None else x0, norm(A.pinv(y))
         return TextbookState(z, z, zeros, y, *self._lam_and_rho(A, y, size), size)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcs.algorithms.greedy.matching_pursuit import chance_gain
 from torchcs.base.checks import check_flag
-from torchcs.base.numerics import column, eps, in_double, nonzero, relative
+from torchcs.base.numerics import column, eps, in_double, nonzero, relative, solved
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.layer import Layer
 from torchcs.core.methods.recipe import Solve
@@ -66,7 +66,7 @@ class FixedSupportPursuit(Layer[FixedSupportState]):
         """The next x, from the correlations of the scaled columns with the residual."""
 
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> FixedSupportState:
-        x, k = y.new_zeros(len(y), A.shape[1]), self.given.column("sparsity", y)
+        x, k = y.new_zeros(y.shape[0], A.shape[1]), self.given.column("sparsity", y)
         x = x if x0 is None else x0 * self.scales(A)
         x = x * self.largest(x, k)
         return FixedSupportState(x, x / self.scales(A), column(torch.inf, y), column(0.0, y), column(0.0, y), y, k)
@@ -112,11 +112,11 @@ class FixedSupportPursuit(Layer[FixedSupportState]):
         columns = columns / self.scales(A).expand(support.shape).gather(-1, indices)[..., None]
         gram, exact = columns.conj() @ columns.mT, in_double(y)
         ridge = max(_RIDGE, eps(gram) ** 0.75) * nonzero(gram.diagonal(0, 1, 2).real.detach().amax(-1, keepdim=True))
-        factor = torch.linalg.cholesky_ex(gram + ridge.expand(indices.shape).diag_embed()).L
+        factor = solved(torch.linalg.cholesky_ex, gram + ridge.expand(indices.shape).diag_embed()).L
         values = torch.zeros_like(gram[:, 0])
         for _ in range(2):
             correlation = columns.conj() @ (exact - combine(values, columns))[..., None]
-            values = values + torch.cholesky_solve(correlation, factor)[..., 0]
+            values = values + solved(torch.cholesky_solve, correlation, factor)[..., 0]
         return y.new_zeros(support.shape).scatter(-1, indices, values.to(y.dtype))
 
     def _slots(self, n: int, span: int) -> int:

@@ -110,7 +110,7 @@ class IPP(Layer[IPPState]):
 
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> IPPState:
         R, b, zero = A.reduced(), A.reduce(y), column(0.0, y)
-        z = y.new_zeros(len(y), A.shape[1]) if x0 is None else x0
+        z = y.new_zeros(y.shape[0], A.shape[1]) if x0 is None else x0
         radius = self.given.column("noise_std", y) * math.sqrt(A.shape[0]) if "noise_std" in self.given else zero
         # The threshold has to cover only what z leaves unexplained, so a good warm start is not shrunk away.
         move = R.pinv(R.misfit(z, b))

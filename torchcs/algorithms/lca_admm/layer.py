@@ -93,7 +93,7 @@ class LCAADMM(Layer[LCAState]):
         rho = self.given.column("rho", y) if "rho" in self.given else FIRST_RHO / size
         floor = max(100 * eps(y), _LEAST_THRESHOLD) * top
         if x0 is None:
-            x0, misfit = y.new_zeros(len(y), n), -b
+            x0, misfit = y.new_zeros(y.shape[0], n), -b
         else:  # θ starts above what x0 has missed, and high enough to leave at most m/2 of its entries
             misfit, first_to_drop = R(x0) - b, levels(x0).topk(min(m // 2 + 1, n)).values[:, -1:]
             top = torch.maximum(peak(levels(R.pinv(-misfit))), 2 * first_to_drop * (m // 2 < n))

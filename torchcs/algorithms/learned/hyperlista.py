@@ -56,7 +56,7 @@ class HyperLISTA(MatrixLayer[HyperLISTAState]):
         momentum = self.momentum(error) * x.detach().abs().sign().sum(-1, keepdim=True) / m
         v = self.weights.added(torch.addcmul(x, x - state.previous, momentum.clamp(max=1)), r)
         threshold = scaled(self.threshold(error) * error, noise_gain(self.penalty))
-        progress = -(error / nonzero(state.scale)).clamp(eps(error), 1).log()
+        progress = -(error / nonzero(state.scale)).clamp(eps(error), 1.0).log()
         places = torch.arange(1, min(m, n) + 1, device=x.device)
         size, order = magnitudes(self.penalty, v.detach()).topk(min(m, n))
         unshrunk = (self.support(error) * m * progress - places + 1).clamp(0, 1) * exceeds(size, threshold.detach())

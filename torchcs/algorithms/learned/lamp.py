@@ -39,7 +39,7 @@ class LAMP(MatrixLayer[LAMPState]):
 
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> LAMPState:
         self.origin.check(A, y)
-        return LAMPState(y.new_zeros(len(y), A.shape[1]) if x0 is None else x0, torch.zeros_like(y), y)
+        return LAMPState(y.new_zeros(y.shape[0], A.shape[1]) if x0 is None else x0, torch.zeros_like(y), y)
 
     def forward(self, state: LAMPState, A: Operator) -> LAMPState:
         active = _divergence(state.x, A)

@@ -112,7 +112,7 @@ class LqLAADMM(LearnsLam[LqLAState]):
             kappa = last_kappa = 1 / nonzero(mu * self.given.column("rho", y))
         if self.smooth:
             smoothing = torch.maximum(smoothing, eps(y) * size)
-        x = y.new_zeros(len(y), A.shape[1]) if x0 is None else x0
+        x = y.new_zeros(y.shape[0], A.shape[1]) if x0 is None else x0
         return LqLAState(x, A(x) - y, torch.zeros_like(y), kappa, y, mu, lam, smoothing, last_kappa)
 
     def forward(self, state: LqLAState, A: Operator) -> LqLAState:

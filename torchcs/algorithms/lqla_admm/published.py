@@ -54,7 +54,7 @@ class _AbsoluteErrorADMM(LearnsLam[PublishedState]):
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> PublishedState:
         mu, lam = penalty_weights(self.penalty, self.given, A, typical_size(y))
         rho = self.given.column("rho", y) if "rho" in self.given else column(_YALL1_RHO, y)
-        x, zero = y.new_zeros(len(y), A.shape[1]) if x0 is None else x0, torch.zeros_like(y)
+        x, zero = y.new_zeros(y.shape[0], A.shape[1]) if x0 is None else x0, torch.zeros_like(y)
         return PublishedState(x, A(x) - y, zero, zero, rho, rho, y, mu, lam, column(0.0, y))
 
     def residual(self, before: PublishedState, after: PublishedState, A: Operator) -> Tensor:

@@ -91,7 +91,7 @@ class YALL1(Layer[YALL1State]):
         size, history = typical_size(y), halpern_history(y)
         mu, _ = penalty_weights(self.penalty, self.given, A, size)
         kappa = 1 / nonzero(mu * self.given.column("rho", y)) if "rho" in self.given else _FIRST_KAPPA * size
-        x, dual = y.new_zeros(len(y), A.shape[1]) if x0 is None else x0, torch.zeros_like(y)
+        x, dual = y.new_zeros(y.shape[0], A.shape[1]) if x0 is None else x0, torch.zeros_like(y)
         return YALL1State(x, x, dual, torch.zeros_like(x), dual, kappa, column(0.0, y), history, y, mu, size)
 
     def forward(self, state: YALL1State, A: Operator) -> YALL1State:

@@ -88,7 +88,7 @@ class MADMM(Layer[MADMMState]):
             rho = self.given.column("rho", y)
             lam = lam if "lam" in self.given else torch.minimum(lam, rho / 2)
             excess = rho - lam
-        zeros = y.new_zeros(len(y), A.shape[1])
+        zeros = y.new_zeros(y.shape[0], A.shape[1])
         bound = self._largest(A, y) if self.levels == 1 else self._largest(A, y) + zeros.real
         return MADMMState(zeros if x0 is None else x0, zeros, bound, A.reduce(y), lam, excess)
 

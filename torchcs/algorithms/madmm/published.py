@@ -66,7 +66,7 @@ class PublishedMADMM(Layer[PublishedMADMMState]):
         self.learn(learn)
 
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> PublishedMADMMState:
-        zeros, lam, rho = y.new_zeros(len(y), A.shape[1]), self.given.column("lam", y), self.given.column("rho", y)
+        zeros, lam, rho = y.new_zeros(y.shape[0], A.shape[1]), self.given.column("lam", y), self.given.column("rho", y)
         z = zeros if x0 is None else x0
         return PublishedMADMMState(z, z, zeros, zeros.real + self.levels * self.spacing, A.reduce(y), lam, rho)
 

@@ -137,7 +137,7 @@ class PublishedHardThresholding(HardThresholding):
     tolerances = (1e-16, 1e-16)
 
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> HardThresholdingState:
-        return super().start(A, y, y.new_zeros(len(y), A.shape[1]) if x0 is None else x0)
+        return super().start(A, y, y.new_zeros(y.shape[0], A.shape[1]) if x0 is None else x0)
 
     def forward(self, state: HardThresholdingState, A: Operator) -> HardThresholdingState:
         gradient = A.adjoint(state.misfit)

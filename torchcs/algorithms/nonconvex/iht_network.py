@@ -48,7 +48,7 @@ class FirmThresholding(Layer[FirmThresholdingState]):
         self.step, self.momentum = Bounded(), Bounded(0.2, -1, 1)
 
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> FirmThresholdingState:
-        x = y.new_zeros(len(y), A.shape[1]) if x0 is None else x0
+        x = y.new_zeros(y.shape[0], A.shape[1]) if x0 is None else x0
         misfit = y - A(x)
         return FirmThresholdingState(x, x, misfit, misfit, y, sparsity_column(self.given, A, y), column(1.0, y))
 

@@ -62,7 +62,7 @@ class _NestedFISTA(Layer[NestedState]):
     def _inner_tolerance(self, lam: Tensor) -> Tensor: ...
 
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> NestedState:
-        x, ones = y.new_zeros(len(y), A.shape[1]) if x0 is None else x0, column(1.0, y)
+        x, ones = y.new_zeros(y.shape[0], A.shape[1]) if x0 is None else x0, column(1.0, y)
         if "noise_std" in self.given:
             quantile = statistics.NormalDist().inv_cdf(1 - 0.25 / A.shape[1])
             lam = 1.05 * quantile * nonzero(A.column_energy()).sqrt() * self.given.column("noise_std", y)

@@ -67,7 +67,7 @@ class _Successive(Layer[SuccessiveState]):
     def _prox(self, v: Tensor, state: SuccessiveState, step: Tensor) -> Tensor: ...
 
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> SuccessiveState:
-        x, top = y.new_zeros(len(y), A.shape[1]) if x0 is None else x0, peak(A.adjoint(y))
+        x, top = y.new_zeros(y.shape[0], A.shape[1]) if x0 is None else x0, peak(A.adjoint(y))
         least = eps(y) ** 0.75 * top  # nearer to rounding level, the penalty could not remove a wrong entry
         lam = torch.maximum(chosen_lam(self.given, A, y, L1(), self.noise_share * noise_gain(self.penalty)), least)
         return self._first(SuccessiveState(x, x, y, lam, column(1.0, y), top, top), A, x0 is not None)

@@ -57,7 +57,7 @@ class ISTANetPlus(PictureLayer[ISTANetState]):
         if x0 is None:
             brightness, rest = split_brightness(A, y)
             x0 = smooth_estimate(A, rest, self.shape_for(A)) + brightness
-        return ISTANetState(x0, y, y.new_zeros(len(y), dtype=real_dtype(y.dtype)))
+        return ISTANetState(x0, y, y.new_zeros(y.shape[0], dtype=real_dtype(y.dtype)))
 
     def forward(self, state: ISTANetState, A: Operator) -> ISTANetState:
         r = state.x - self.rho / nonzero(A.norm() ** 2) * A.adjoint(A(state.x) - state.y)

@@ -92,7 +92,7 @@ class LearnedPrior(PictureLayer[LearnedState]):
         memory = rho.new_zeros(*leading, *((side + 6) // 4 for side in shape[-2:]), COARSE)
         weights = rho.new_zeros(*leading, MATCHES, *(math.ceil(side / CELL) for side in shape[-2:]))
         pictures = (u, _correction(A, y - A(u), rho), torch.zeros_like(u), u)
-        context = (memory, weights.long(), weights, rho.new_zeros(len(y), 0, 0))
+        context = (memory, weights.long(), weights, rho.new_zeros(y.shape[0], 0, 0))
         return LearnedState(*pictures, *context, y, brightness, contrast, rho, *_probed(A, y, rho, noise_std, shape))
 
     def forward(self, state: LearnedState, A: Operator) -> LearnedState:

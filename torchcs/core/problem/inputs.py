@@ -27,7 +27,8 @@ def prepare(
             raise TypeError(
                 f"{name} must be a tensor, but got {type(value).__name__}. torchcs.recover also takes arrays and lists."
             )
-    readable, lasting = has_values(y), isinstance(A, Operator)
+    lasting = isinstance(A, Operator)
+    readable = has_values(y) and not (lasting and A._bound)
     if isinstance(A, Operator) and readable:
         A.refresh()
         check_subclasses(A)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcs.algorithms.bayesian.subsets.regression import by_snapshot
 from torchcs.base.autodiff import under_transform
 from torchcs.base.checks import check_number, has_values
-from torchcs.base.numerics import column, eps, nonzero, norm, power, squared
+from torchcs.base.numerics import column, eps, nonzero, norm, power, solved, squared
 from torchcs.core.layer import Layer
 from torchcs.core.options import Option
 from torchcs.operators import Operator
@@ -66,7 +66,7 @@ class SBL(Layer[SBLState]):
         single, count, scale = _first_of(A), single_of(A)[1], norm(y) / y.shape[-1] ** 0.5
         (m, n), energies = single.shape, single.column_norms().square()
         variances = (column(m / n, y) * energies.sign() / nonzero(energies)) * scale.sign()
-        x = y.new_zeros(len(y), A.shape[1]) if x0 is None else x0 / nonzero(scale)
+        x = y.new_zeros(y.shape[0], A.shape[1]) if x0 is None else x0 / nonzero(scale)
         if x0 is not None:  # every other column keeps a chance
             variances = squared(by_snapshot(x, count)).mean(1) + _FIRST_NOISE * variances
         noise = column(_FIRST_NOISE, y)
@@ -116,9 +116,9 @@ def _posterior(B: Tensor, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     gram = B.mT @ B.conj() if wide else B.conj() @ B.mT
     noise = nonzero(noise + _JITTER * eps(B) * gram.diagonal(dim1=1, dim2=2).real.sum(-1, keepdim=True))
     identity = torch.eye(gram.shape[-1], dtype=B.dtype, device=B.device)
-    factor = torch.linalg.cholesky_ex(gram + noise[..., None] * identity).L
+    factor = solved(torch.linalg.cholesky_ex, gram + noise[..., None] * identity).L
     if wide:
-        white, data = (torch.linalg.solve_triangular(factor, part.mT, upper=False) for part in (B, y))
+        white, data = (solved(torch.linalg.solve_triangular, factor, part.mT, upper=False) for part in (B, y))
         return data.mT @ white.conj(), squared(white).sum(1)
-    white = torch.linalg.solve_triangular(factor, identity, upper=False)
+    white = solved(torch.linalg.solve_triangular, factor, identity, upper=False)
     return y @ B.mH @ white.mT @ white.conj(), 1 - noise * squared(white).sum(1)

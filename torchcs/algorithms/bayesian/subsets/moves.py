@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcs.algorithms.bayesian.subsets.regression import Regression
 from torchcs.algorithms.bayesian.subsets.score import chance, fit_subset, score_fit
-from torchcs.base.numerics import eps, squared
+from torchcs.base.numerics import eps, solved, squared
 
 # Two close spikes of opposite sign are often found as up to five others, within a few places of them.
 _CLUSTER, _NEAR = 5, 16
@@ -86,9 +86,9 @@ class Neighbourhood:
         each = rows[:, None, None]
 
         white, inverse = self.whitener[:, None] @ self.overlaps.mT[each, near].mT, self.whitener.mH[each, cluster]
-        factor = torch.linalg.cholesky_ex(inverse @ inverse.mH).L
+        factor = solved(torch.linalg.cholesky_ex, inverse @ inverse.mH).L
         loadings, values = (
-            torch.linalg.solve_triangular(factor, part, upper=False)
+            solved(torch.linalg.solve_triangular, factor, part, upper=False)
             for part in (inverse @ white, fit.values.mT[each, cluster])
         )
         overlap = fit.spread[each, cluster] / squared(factor.diagonal(dim1=-2, dim2=-1))

@@ -112,6 +112,16 @@ class Regression:
             return columns.conj() @ columns.mT
         return self.A._cached("overlaps", _overlaps)[indices[..., None], indices[..., None, :]]
 
+    def gram_of(self, columns: Tensor, indices: Tensor, used: Tensor) -> Tensor:
+        """The Gram matrices of these `columns`. Many signals look them up, which spares a GPU its slow doubles."""
+        assert self.A is not None
+        n, slots = self.shape[1], indices.shape[-1]
+        shared = not (self.A.batch_shape or self.A.requires_grad) and n <= _LARGEST_GRAM
+        if not (shared and 4 * indices.numel() * slots >= n**2) or bool((used & (indices >= n)).any()):
+            return columns.conj() @ columns.mT
+        kept = used.to(columns.dtype)
+        return self.gram(indices.clamp(max=n - 1)[:, None])[:, 0].mul_(kept[:, :, None]).mul_(kept[:, None])
+
     def sizes(self, x: Tensor) -> Tensor:
         """``(batch, n)``: the largest magnitude that any snapshot of the user's x has for each unit column."""
         return by_snapshot(x.detach(), self.snapshots).abs().amax(1) * self.norms

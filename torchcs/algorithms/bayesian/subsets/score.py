@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcs.algorithms.bayesian.subsets.regression import Regression
-from torchcs.base.numerics import eps, nonzero, peak, real_dtype, squared
+from torchcs.base.numerics import eps, nonzero, peak, real_dtype, solved, squared
 from torchcs.core.result import Result, Status, status_like
 
 _JITTER = 64  # rounding units on the Gram matrix's diagonal, with which twin columns can still be factorised
@@ -50,7 +50,7 @@ def fit_subset(problem: Regression, subset: Tensor) -> tuple[Fit, Tensor, Tensor
     indices = subset.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[:, :slots]
     used = subset.gather(-1, indices)
     columns = problem.columns(indices).mul_(used[..., None].to(problem.y.dtype))
-    whitener = inverse_factor(columns, used)
+    whitener = inverse_factor(problem.gram_of(columns, indices, used), used)
     values, misfit = torch.zeros_like(whitener[:, :1]), problem.y
     for _ in range(2):  # the second pass wins back the digits that the Gram matrix loses
         values = values + misfit @ columns.mH @ whitener.mT @ whitener.conj()
@@ -65,13 +65,13 @@ def most_in(rows: Tensor) -> int:
     return max(rows.count_nonzero(-1).tolist(), default=0)
 
 
-def inverse_factor(columns: Tensor, used: Tensor) -> Tensor:
-    """L⁻¹, where LLᴴ is the Gram matrix of the ``(batch, slots, m)`` columns, with 1 for the slots not in use."""
-    identity = torch.eye(used.shape[-1], dtype=columns.dtype, device=columns.device)
-    gram = columns.conj() @ columns.mT
-    gram.diagonal(dim1=1, dim2=2).add_(_JITTER * eps(columns) + (~used).to(columns.dtype))
-    factor, failed = torch.linalg.cholesky_ex(gram)
-    return torch.linalg.solve_triangular(factor.where(failed[:, None, None] == 0, identity), identity, upper=False)
+def inverse_factor(gram: Tensor, used: Tensor) -> Tensor:
+    """L⁻¹, where LLᴴ is the Gram matrix, which this overwrites, with 1 for the slots not in use."""
+    identity = torch.eye(used.shape[-1], dtype=gram.dtype, device=gram.device)
+    gram.diagonal(dim1=1, dim2=2).add_(_JITTER * eps(gram) + (~used).to(gram.dtype))
+    factor, failed = solved(torch.linalg.cholesky_ex, gram)
+    factor = factor.where(failed[:, None, None] == 0, identity)
+    return solved(torch.linalg.solve_triangular, factor, identity, upper=False)
 
 
 def score_fit(problem: Regression, fit: Fit) -> Score:

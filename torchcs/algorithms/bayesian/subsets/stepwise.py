@@ -46,7 +46,7 @@ def _best_prefix(problem: Regression, sizes: Tensor) -> Tensor:
     sizes, indices = sizes.topk(slots)
     used = sizes > 0
     columns = problem.columns(indices) * used[..., None]
-    whitener = inverse_factor(columns, used)
+    whitener = inverse_factor(columns.conj() @ columns.mT, used)
     along = problem.y @ columns.mH @ whitener.mT
     left = squared(problem.y - along @ whitener.conj() @ columns).mean(1).sum(-1, keepdim=True)
     gains, distances = squared(along).mean(1), 1 / squared(whitener.diagonal(dim1=1, dim2=2))

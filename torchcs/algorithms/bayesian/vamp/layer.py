@@ -87,7 +87,7 @@ class VAMP(MessagePassing[VAMPState]):
         y, noise, variance = y / nonzero(scale), column(_FIRST_NOISE, y), signal_power(A, y)
         if "noise_std" in self.given:
             noise = (self.given.column("noise_std", y) / nonzero(scale)).square() + eps(y) ** 2
-        x = y.new_zeros(len(y), A.shape[1]) if x0 is None else x0 / nonzero(scale)
+        x = y.new_zeros(y.shape[0], A.shape[1]) if x0 is None else x0 / nonzero(scale)
         if x0 is not None:
             variance = variance * (self.scale(y - A(x)).square() + eps(y) ** 2)
         mixture, ones = first_mixture(self.prior, A, scale), column(1.0, y)

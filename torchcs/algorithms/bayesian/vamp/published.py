@@ -47,7 +47,7 @@ class PublishedVAMP(Layer[PublishedVAMPState]):
         scale, density = norm(y) / m**0.5, column(min(m, n) / (2 * n), y)
         if "noise_std" in self.given:
             noise = (self.given.column("noise_std", y) / nonzero(scale)).square() + eps(y) ** 2
-        x = y.new_zeros(len(y), n) if x0 is None else x0 / nonzero(scale)
+        x = y.new_zeros(y.shape[0], n) if x0 is None else x0 / nonzero(scale)
         prior = density, 0 * y[:, :1], variance / density
         return PublishedVAMPState(x, x, x, variance, *prior, noise, y / nonzero(scale), scale)
 
