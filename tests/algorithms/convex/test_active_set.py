@@ -7,7 +7,7 @@ import torch
 from numpy.linalg import norm
 from sklearn.linear_model import ElasticNet
 
-from torchcs.algorithms.convex.active_set import active_set, is_faster, obstacle
+from torchcs.algorithms.convex.active_set import active_set, is_faster, obstacles
 from torchcs.algorithms.convex.lasso_problem import LassoTerms
 from torchcs.core.batch import Batch
 from torchcs.core.observer import Observer
@@ -241,6 +241,10 @@ def test_a_changed_matrix_is_not_solved_with_the_old_gram_matrix():
     exact(operator, y, 0.05)
     operator.matrix[:, :30] *= -1
     np.testing.assert_allclose(exact(operator, y, 0.05), exact(operator.matrix.numpy(), y, 0.05), atol=1e-12)
+
+
+def obstacle(batch):
+    return next((clause for clause, holds in obstacles(batch).items() if holds), None)
 
 
 def test_obstacles_are_named():
