@@ -54,6 +54,8 @@ def local_cluster(workers: int) -> Any:
         dashboard_address=None,
         worker_dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+        # Ctrl-C reaches every process of the terminal. This one closes the others, which would print tracebacks.
+        preload=["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"],
         silence_logs=logging.CRITICAL,
     )
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from torchcs.core.result import Status
 from torchcs.files.unfinished import Record
@@ -18,10 +19,8 @@ _SPREADS = ("non-zeros", "‖y − Ax‖/‖y‖", "observed", "answered by", "o
 def record_of(arrays: Mapping[str, np.ndarray], observed: np.ndarray | None, count: int, is_first: bool) -> Record:
     """The counts, extremes and samples of one chunk, from a batch of ``count`` signals."""
     x, status = arrays["x"], arrays["status"]
-    # What the method calls the support. Otherwise, as some leave no exact zeros, all above rounding level.
-    support = arrays["support"] if "support" in arrays else (sizes := abs(x)) > 1e-6 * sizes.max(-1, keepdims=True)
     values = {
-        "non-zeros": support.sum(-1),
+        "non-zeros": _support_sizes(arrays),
         "‖y − Ax‖/‖y‖": arrays["misfit"],
         "observed": None if observed is None else np.broadcast_to(observed.sum(-1), status.shape),
         "outliers": arrays["outliers"].sum(-1) if "outliers" in arrays else None,
@@ -37,6 +36,14 @@ def record_of(arrays: Mapping[str, np.ndarray], observed: np.ndarray | None, cou
     if is_first:
         record["first"] = x.reshape(-1, x.shape[-1])[:PLOTTED].copy()
     return record
+
+
+def _support_sizes(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Of what the method calls the support. Otherwise, as some leave no exact zeros, of all above rounding level."""
+    if "support" in arrays:
+        return arrays["support"].sum(-1)
+    sizes = torch.from_numpy(arrays["x"]).abs()  # NumPy is slow along short rows.
+    return sizes.gt_(1e-6 * sizes.amax(-1, keepdim=True)).sum(-1).long().numpy()
 
 
 def statuses(records: Sequence[Record]) -> list[int]:

@@ -185,6 +185,7 @@ class ResultWriter:
                 dimension_names=self._arranged(
                     [f"dim_{i}" for i in range(len(self.batch))], [axis] * len(entry["row"])
                 ),
+                compressors=zarr.codecs.BloscCodec(cname="lz4", shuffle="noshuffle"),  # Zstandard slows a fast method.
                 attributes=_STATUS_NAMES if name == "status" else None,
             )
             entry.update(file=f"result/{name}")
