@@ -127,6 +127,41 @@ def test_options_and_masks_follow_their_signals():
     np.testing.assert_allclose(np.load("x.npy"), wanted.x, atol=1e-8)
 
 
+COUNTS = rng.poisson(abs(X).reshape(15, 20) @ A.T**2 * 20)
+VARIANCES, TOTALS, LABELS = rng.uniform(1, 4, (15, 12)), rng.normal(size=15), np.arange(20) % 7
+
+
+@pytest.mark.parametrize("suffix", ["npy", "csv"])
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("groups", 4),
+        ("groups", LABELS),
+        ("variances", VARIANCES[0]),
+        ("variances", VARIANCES),
+        ("covariance", np.eye(12) + 0.1),
+        ("total", -1.5),
+        ("total", TOTALS),
+        ("poisson", True),
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_what_is_known_of_the_problem_comes_from_numbers_or_files(suffix, name, value):
+    write, y = np.save if suffix == "npy" else np.savetxt, COUNTS if name == "poisson" else ROWS
+    write(f"y.{suffix}", y.T)
+    write(f"v.{suffix}", np.atleast_1d(value).T)
+    given = f"--{name} {f'v.{suffix}' if np.ndim(value) else value} --chunk-size {8 if suffix == 'npy' else 15}"
+    assert run(f"y.{suffix} --method lasso --lam 0.5 --backend torch --max-iter 20 --tol 0 {given} --out x.npy") == 0
+    wanted = torchcs.recover(A, y, "lasso", lam=0.5, backend="torch", max_iter=20, tol=0, **{name: value})
+    np.testing.assert_allclose(np.load("x.npy").T, wanted.x, atol=1e-7)
+
+
+def test_a_negative_count_is_named_by_its_place(capsys):
+    np.save("y.npy", np.r_[COUNTS, -np.eye(1, 12, 3)])
+    assert run(f"y.npy {OMP} --poisson") == 2
+    assert "row 16, column 4 (counting from 1; y[15, 3] in NumPy) has the negative count -1" in capsys.readouterr().err
+
+
 def test_joint_groups_stay_whole(solves):
     np.save("y.npy", CUBE)
     assert run("y.npy --method fista --lam 1 --joint --chunk-size 2 --out x.npy") == 0 and len(solves) == 3

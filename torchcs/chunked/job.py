@@ -51,9 +51,25 @@ class Job:
         self.devices, self.name = devices, f"torchcs-{uuid.uuid4().hex}"
         self._placed: dict[torch.device, Any] = {}
 
-    @property
-    def check_finite(self) -> bool:
-        return self.shared.get("check_finite", True)
+    def fault_in(self, own: Mapping[str, Any], index: Index) -> tuple[tuple[int, ...], int | None, str] | None:
+        """A chunk's first invalid signal, unless ``check_finite`` is off: its place in the batch, entry and cause."""
+        y, observed = own["y"], own.get("observed", self.shared.get("observed"))
+        if not self.shared.get("check_finite", True):
+            return None
+        wrong = ~np.isfinite(y) | (y.real < 0) if self.shared.get("poisson") else ~np.isfinite(y)
+        if observed is None and not wrong.any():
+            return None
+        kept = np.broadcast_to(True if observed is None else np.asarray(observed) != 0, y.shape)
+        wrong &= kept
+        if not (invalid := wrong.any(-1) | ~kept.any(-1)).any():
+            return None
+        row = np.unravel_index(invalid.argmax(), invalid.shape)
+        place = tuple(int(part.start + offset) for part, offset in zip(index, row, strict=True))
+        if not wrong[row].any():
+            return place, None, "no observed entry"
+        entry = int(wrong[row].argmax())
+        value = y[row][entry]
+        return place, entry, f"the negative count {value:g}" if np.isfinite(value) else "NaN or infinity"
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_placed": {}}

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcs.chunked.job import FIELDS, Job
-from torchcs.chunked.splitting import TRAILING, chunk_shape, first_fault, leading, separate
+from torchcs.chunked.splitting import TRAILING, chunk_shape, leading, separate
 from torchcs.core.problem.arrays import as_tensor
 from torchcs.core.result import Result
 from torchcs.operators import Operator
@@ -141,12 +141,10 @@ def _solve(names: tuple[str, ...], job: Job, *blocks: Any) -> dict[str, np.ndarr
     own = dict(zip(names, blocks[-len(names) :], strict=True))
     starts = [int(start.item()) for start in blocks[: -len(names)]]
     index = tuple(slice(start, start + size) for start, size in zip(starts, own["y"].shape, strict=False))
-    observed = own.get("observed", job.shared.get("observed"))
-    if job.check_finite and (fault := first_fault(own["y"], observed, index)):
-        place, entry = fault
-        cause = "has no observed entry" if entry is None else "has NaN or infinity"
+    if fault := job.fault_in(own, index):
+        place, _, cause = fault
         row = place[0] if len(place) == 1 else place or 0
-        raise ValueError(f"y {cause} in row {row} of the batch. With check_finite=False such rows are only marked.")
+        raise ValueError(f"y has {cause} in row {row} of the batch. With check_finite=False such rows are only marked.")
     return job.solve(own, index)
 
 

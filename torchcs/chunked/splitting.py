@@ -67,17 +67,3 @@ def chunk_indices(batch: Sequence[int], chunk: Sequence[int]) -> list[Index]:
     """The place of every chunk."""
     axes = ([slice(i, min(i + step, n)) for i in range(0, n, step)] for n, step in zip(batch, chunk, strict=True))
     return list(itertools.product(*axes))
-
-
-def first_fault(y: np.ndarray, observed: Any, index: Index) -> tuple[tuple[int, ...], int | None] | None:
-    """The place in the whole batch of a chunk's first invalid signal, and its entry at fault, if it has any entry."""
-    if observed is None and np.isfinite(y).all():
-        return None
-    kept = np.broadcast_to(True if observed is None else np.asarray(observed) != 0, y.shape)
-    wrong = kept & ~np.isfinite(y)
-    invalid = wrong.any(-1) | ~kept.any(-1)
-    if not invalid.any():
-        return None
-    place = np.unravel_index(invalid.argmax(), invalid.shape)
-    entry = int(wrong[place].argmax()) if wrong[place].any() else None
-    return tuple(int(part.start + offset) for part, offset in zip(index, place, strict=True)), entry

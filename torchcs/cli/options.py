@@ -21,9 +21,11 @@ from torchcs.files.reading import ReadOptions, choose
 from torchcs.files.stored import is_zarr
 
 WORDS = {"true": True, "false": False, "none": None, "null": None}
+# The variance of a measurement that was not taken may be anything.
+ALLOWED = {"weights": ("infinite",), "bounds": ("infinite",), "variances": ("missing", "infinite")}
 EPILOG = (
     "Any other --option VALUE goes to the method: a number, true, false, a word, a list such as -1,0,1, or a file of "
-    "numbers. Examples are --lam 0.1, --nonnegative, --joint, --real, --shape 96x96 and --published. "
+    "numbers. Examples are --lam 0.1, --nonnegative, --groups 4, --variances v.npy and --shape 96x96. "
     "`torchcs methods NAME` lists a method's options."
 )
 
@@ -115,7 +117,7 @@ def _items(text: str) -> list[str]:
 def _option(name: str, text: str, in_parts: bool) -> Any:
     if name == "shape":  # 96,96 or 96x96, and one number for a signal of one dimension
         return tuple(map(_value, _items(re.sub("[x×]", ",", text))))
-    allow = ("infinite",) * (name in ("weights", "bounds"))
+    allow = ALLOWED.get(name, ())
     if in_parts and split_source(text)[0].suffix and _names_a_file(text):
         reading = choose(readings_of(text, ReadOptions(allow=allow, in_parts=True)))
         return reading.stored or reading.values.to_dense()

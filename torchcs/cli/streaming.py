@@ -19,7 +19,7 @@ from torchcs.base.progress import progress_bar
 from torchcs.base.version import __version__
 from torchcs.chunked.cluster import Map, mapper
 from torchcs.chunked.job import Job
-from torchcs.chunked.splitting import Index, chunk_indices, chunk_shape, first_fault, leading, part_of
+from torchcs.chunked.splitting import Index, chunk_indices, chunk_shape, leading, part_of
 from torchcs.cli.console import report
 from torchcs.cli.summary import record_of
 from torchcs.files.results import ResultWriter
@@ -65,7 +65,7 @@ class Chunk:
     def __len__(self) -> int:
         return math.prod(part.stop - part.start for part in self.index)
 
-    def read(self, check_finite: bool) -> dict[str, np.ndarray]:
+    def read(self, job: Job) -> dict[str, np.ndarray]:
         signals = self.signals
         own = {k: part_of(k, v, self.index) if isinstance(v, StoredArray) else v for k, v in signals.arrays.items()}
         if signals.missing:
@@ -73,23 +73,20 @@ class Chunk:
             if not ((mask == 0) | (mask == 1)).all():
                 raise ValueError(f"The mask {signals.mask_source} must hold only 1 and 0, or True and False.")
             own["observed"] = ~np.isnan(own["y"]) & (mask == 1)
-        if check_finite and (fault := first_fault(own["y"], own.get("observed"), self.index)):
-            raise ValueError(self._describe(own["y"], *fault))
+        if fault := job.fault_in(own, self.index):
+            raise ValueError(self._describe(*fault))
         return own
 
-    def _describe(self, y: np.ndarray, place: tuple[int, ...], entry: int | None) -> str:
+    def _describe(self, place: tuple[int, ...], entry: int | None, cause: str) -> str:
         """Name the fault by its place in the file."""
-        if entry is None:
-            cause = "no entry of this signal is observed."
-        else:
-            value = y[(*(i - part.start for i, part in zip(place, self.index, strict=True)), entry)]
-            cause = f"the value is {value}" + (", or missing. --observed leaves it out." if np.isnan(value) else ".")
         index = (entry, *place) if self.signals.columns else (*place, entry)
         names = ["row", "column"] if len(index) == 2 else ["index"] * len(index)
         counted = ", ".join(f"{name} {i + 1}" for name, i in zip(names, index, strict=True) if i is not None)
         element = ", ".join(":" if i is None else str(i) for i in index)
         advice = "With --check-finite false, such a signal only gets its status."
-        return f"{self.signals.source}, {counted} (counting from 1; y[{element}] in NumPy): {cause} {advice}"
+        if "NaN" in cause and not self.signals.missing:
+            advice += " --observed leaves out missing values."
+        return f"{self.signals.source}, {counted} (counting from 1; y[{element}] in NumPy) has {cause}. {advice}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -189,7 +186,7 @@ def _resumable(work: Unfinished | None, records: Mapping[int, Record], count: in
 
 
 def _checksums(job: Job, chunk: Chunk) -> dict[str, int]:
-    return {name: _checksum(value) for name, value in chunk.read(job.check_finite).items()}
+    return {name: _checksum(value) for name, value in chunk.read(job).items()}
 
 
 def _checksum(value: Any) -> int:
@@ -207,11 +204,11 @@ def _checksum(value: Any) -> int:
 
 
 def _answers(job: Job, chunk: Chunk) -> dict[str, np.ndarray]:
-    return job.solve(chunk.read(job.check_finite), chunk.index)
+    return job.solve(chunk.read(job), chunk.index)
 
 
 def _solve(job: Job, chunk: Chunk, writer: ResultWriter | None, here: bool) -> Record:
-    own, count = chunk.read(job.check_finite), math.prod(chunk.batch)
+    own, count = chunk.read(job), math.prod(chunk.batch)
     arrays = job.solve(own, chunk.index, misfit=True, progress=here and len(chunk) == count and sys.stderr.isatty())
     record = record_of(arrays, own.get("observed"), count, chunk.number == 0)
     del arrays["misfit"]
