@@ -62,6 +62,15 @@ def test_no_modules_import_each_other():
     assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == set(MODULES)
 
 
+def test_no_families_of_algorithms_import_each_other():
+    family = {module: module.split(".")[2] for module in MODULES if module.startswith("torchcs.algorithms.")}
+    uses = {name: set() for name in family.values()}
+    for module, name in family.items():
+        uses[name] |= {family[other] for other in IMPORTS[module] & family.keys()} - {name}
+    assert set(graphlib.TopologicalSorter(uses).static_order()) == set(uses)
+    assert uses["convex"] <= {"admm", "parts"}
+
+
 def test_few_modules_lie_loose():
     assert len(list(PACKAGE.glob("*.py"))) <= 6
 

@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 import torchcs
+from torchcs.algorithms.admm.step import GeneralADMM
 from torchcs.training.stream import Stream
 
 PINNED = Path(__file__).with_name("public_api.txt")
@@ -25,7 +26,7 @@ def is_own_and_public(kind, key, member):
         return False
     if key == "forward":
         return member.__doc__ is not None
-    bases = [base for base in kind.__mro__[1:] if base is not Stream]  # it is not exported, so it lists nothing itself
+    bases = [base for base in kind.__mro__[1:] if base not in (Stream, GeneralADMM)]  # not exported, so not listed
     return kind is not torchcs.BaseSolver and not any(hasattr(base, key) for base in bases)
 
 
@@ -34,7 +35,7 @@ def describe(name, value):
         yield from (f"{name}.{member.name} = {member.value}" for member in value)
     elif inspect.isclass(value) and not issubclass(value, Exception):
         yield name + signature(value)
-        for key, member in vars(value).items():
+        for key, member in ((vars(GeneralADMM) if value is torchcs.layers.ADMM else {}) | vars(value)).items():
             if is_own_and_public(value, key, member):
                 yield f"{name}.{key}{signature(member) if inspect.isfunction(member) else ''}"
     else:

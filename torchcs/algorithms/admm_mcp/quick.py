@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcs.algorithms.admm_mcp.rules import ADMMState, KnownSparsity, Rule
+from torchcs.algorithms.admm.rule import ADMMState, Rule
+from torchcs.algorithms.admm_mcp.rules import KnownSparsity
 from torchcs.base.numerics import column, eps, kth_largest, median, nonzero, norm
 from torchcs.base.schedules import extended, grow
 from torchcs.core.options import PerSignal

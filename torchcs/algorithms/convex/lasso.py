@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcs.algorithms.admm_mcp.layer import ADMM
-from torchcs.algorithms.admm_mcp.rules import ADMMState
+from torchcs.algorithms.admm.balanced import Balanced
+from torchcs.algorithms.admm.rule import ADMMState
+from torchcs.algorithms.admm.step import GeneralADMM
 from torchcs.algorithms.convex import active_set
 from torchcs.algorithms.convex.exact import Exact, hand_over
 from torchcs.algorithms.convex.joint_lasso import NewtonGroupLasso, NewtonJointLasso
@@ -84,7 +85,7 @@ class LassoMatchedADMM(MatchedADMM):
         return ridge_dual(A, state.r, state.rho)
 
 
-class LassoADMM(ADMM):
+class LassoADMM(GeneralADMM):
     """ADMM that reports its dual point."""
 
     rescales_free_columns = False
@@ -191,7 +192,9 @@ class LassoRecipe(Recipe):
         if self.published:
             use_kernel(self.backend, {"published=True asks for ADMM": True})
             return solve(TextbookADMM(penalty, lam=self.lam, rho=self.rho))
-        sure = solve(LassoADMM(penalty, lam=self.lam, rho=self.rho), kind=ExactGroupLasso if grouped else ExactLasso)
+        sure = solve(
+            LassoADMM(penalty, Balanced(), lam=self.lam, rho=self.rho), kind=ExactGroupLasso if grouped else ExactLasso
+        )
         if self.rho is None and not (solve.grad or solve.learn or grouped):
             # A signal that is given up keeps at least half of its iterations for the next method.
             matched = LassoMatchedADMM(penalty, lam=self.lam, give_up_within=sure.max_iter // 2)
@@ -201,7 +204,7 @@ class LassoRecipe(Recipe):
         if sure.layer.keep.raw is None and sure.layer.step.raw is None:
             return sure
         # These two factors move the fixed point, so that the answer is no longer the Lasso's.
-        return solve(ADMM(penalty, lam=self.lam, rho=self.rho))
+        return solve(GeneralADMM(penalty, Balanced(), lam=self.lam, rho=self.rho))
 
-    def layer(self, index: int, depth: int) -> ADMM:
-        return ADMM(L1(**self.terms.of_penalty), lam=self.lam, rho=self.rho)
+    def layer(self, index: int, depth: int) -> GeneralADMM:
+        return GeneralADMM(L1(**self.terms.of_penalty), Balanced(), lam=self.lam, rho=self.rho)
