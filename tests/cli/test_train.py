@@ -63,10 +63,10 @@ def test_run_on_own_files_writes_all_and_its_config_repeats_it(capsys):
 def test_every_network_ships_a_config_that_builds():
     configs = shipped_configs("train")
     networks = {name for name, method in torchcs.methods().items() if method.network_options}
-    assert networks - configs.keys() <= {"tv", "pnp"}  # these need pictures, and train in a loop of your own
+    assert networks - configs.keys() <= {"tv", "pnp", "conv-lista"}  # a config cannot describe their data
     for name, path in configs.items():
         config = yaml.safe_load(path.read_text())
-        if "problem" not in config["data"]:  # tests/training/pictures runs these
+        if "problem" not in config["data"] or "networks" in config:  # other tests run these
             continue
         problem = Problem(**config["data"].pop("problem"))
         data = RecoveryData(problem, **config["data"] | {"validation_size": 1, "test_size": 1})

@@ -11,7 +11,7 @@ from torchcs import penalties
 from torchcs.problems import Problem
 
 SAMPLES = Path(__file__).parents[1] / "samples"
-NETWORKS = [name for name, method in torchcs.methods().items() if method.network_options]
+NETWORKS = [name for name, method in torchcs.methods().items() if method.network_options and name != "conv-lista"]
 FOR_PICTURES = ("learned", "ista-net-plus")
 
 

@@ -5,6 +5,7 @@ from torchcs.operators.combined import Adjoint, Compose, Stack
 from torchcs.operators.convert import as_operator
 from torchcs.operators.convolution import Convolution
 from torchcs.operators.dense import Dense
+from torchcs.operators.filter_bank import FilterBank
 from torchcs.operators.functions import FunctionPair, check_adjoint
 from torchcs.operators.gabor import Gabor
 from torchcs.operators.mri import MRI
@@ -24,6 +25,7 @@ __all__ = [
     "Convolution",
     "Daubechies",
     "Dense",
+    "FilterBank",
     "FunctionPair",
     "Gabor",
     "Haar",

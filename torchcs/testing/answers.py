@@ -14,6 +14,7 @@ _RECOVERED = 0.1  # the relative error, which allows for the bias of a default Î
 
 def independent_of_batch(subject: Subject) -> None:
     """A signal's answer does not depend on the rest of its batch, nor on whether its matrix is shared."""
+    subject = subject.cast(torch.float64)
     A, _, y = subject.problem()
     solver = subject.solver(max_iter=_SHORT)
     alone = solver(A, y[0])
@@ -27,10 +28,9 @@ def independent_of_batch(subject: Subject) -> None:
 
 def free_of_units(subject: Subject) -> None:
     """With default options, scaling y or A scales x and changes nothing else."""
-    solver = subject.solver(max_iter=_SHORT)
     cases = {torch.float64: [(1.0, 3e-9), (7e5, 1.0)], torch.float32: [(2.0**-20, 2.0**-30), (2.0**12, 2.0**30)]}
     for dtype, factors in cases.items():
-        A, _, y = subject.problem(dtype)
+        (A, _, y), solver = subject.problem(dtype), subject.cast(dtype).solver(max_iter=_SHORT)
         y = y + 0.01 * subject.random(*y.shape, dtype=dtype, seed=1)
         plain = solver(A, y).x
         for of_A, of_y in factors:
@@ -63,7 +63,7 @@ def degenerate_problems(subject: Subject) -> None:
     require(short(A, y[:0]).x.shape == (0, A.shape[1]), "an empty batch must give an empty answer")
     require_close(short(A.T.contiguous().T, y.T.contiguous().T).x, short(A, y).x, 1e-2, "non-contiguous tensors")
 
-    flawed = torch.cat([A, A[:3]])
+    flawed = torch.cat([A[3:] if subject.shape else A, A[-3:] if subject.shape else A[:3]])
     flawed[:, 0] = 0
     tall = subject.problem(torch.float32, m=60)[0]
     for name, matrix in {"a zero column and repeated rows": flawed, "a tall matrix": tall}.items():
@@ -72,6 +72,8 @@ def degenerate_problems(subject: Subject) -> None:
     square = subject.problem(torch.float32, m=48)[0]
     hard = {"a square": square, "a rank-5": square[:, :5] @ A[:5], "a zero": 0 * A, "a 1Ã—1": A[:1, :1]}
     for name, matrix in hard.items():
+        if subject.shape not in (None, matrix.shape):
+            continue
         result = short(matrix, subject.random(2, len(matrix), dtype=torch.float32, seed=1))
         require(result.x.isfinite().all() & (result.status != Status.DIVERGED).all(), f"{name} matrix diverged")
 
@@ -79,13 +81,14 @@ def degenerate_problems(subject: Subject) -> None:
 def complex_data(subject: Subject) -> None:
     """Complex signals are recovered, in the precision of the input."""
     A, x, y = subject.problem(torch.complex64)
-    result = subject.solver()(A, y)
+    result = subject.cast(torch.complex64).solver()(A, y)
     require(result.x.dtype == torch.complex64, f"complex64 input gave {result.x.dtype}")
     require_close(result.x, x, _RECOVERED, "a complex problem")
 
 
 def clear_errors(subject: Subject) -> None:
     """Wrong shapes, mixed devices and NaN raise errors that name them, or NaN marks its row alone."""
+    subject = subject.cast(torch.float64)
     A, _, y = subject.problem()
     solver, spoilt = subject.solver(max_iter=5), y.clone()
     spoilt[1, 3] = torch.nan
@@ -106,6 +109,7 @@ def no_side_effects(subject: Subject) -> None:
         tensors = (A, x0, y, torch.get_rng_state())
         return [*(tensor.tolist() for tensor in tensors), torch.get_default_dtype(), torch.get_num_threads()]
 
+    subject = subject.cast(torch.float64)
     A, x0, y = subject.problem()
     before = snapshot()
     solver = subject.solver(max_iter=10)

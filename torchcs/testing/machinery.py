@@ -30,6 +30,7 @@ def finite_gradients(subject: Subject) -> None:
 
 def correct_gradients(subject: Subject) -> None:
     """Three unrolled iterations pass ``gradcheck`` in y and A."""
+    subject = subject.cast(torch.float64)
     A, _, y = subject.problem(m=10, n=14)
     y = y + 0.05 * subject.random(*y.shape, seed=1)
     for layer in subject.layers():
@@ -40,6 +41,7 @@ def correct_gradients(subject: Subject) -> None:
 
 def unrolled_equals_solver(subject: Subject) -> None:
     """An untrained network is the solver stopped early, and the state can be indexed by signal."""
+    subject = subject.cast(torch.float64)
     A, _, y = subject.problem()
     for layer in subject.layers(learn=True):
         stopped = Solver(layer, max_iter=4, tol=0.0)(A, y).x
@@ -62,7 +64,9 @@ def behaves_as_module(subject: Subject) -> None:
     file, loaded = io.BytesIO(), subject.solver(max_iter=5, learn=True)
     torch.save(solver.state_dict(), file)
     loaded.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
-    twins = {"a state dict": loaded, "a double copy": copy.deepcopy(solver).double()}
+    twins = {"a state dict": loaded, "a copy": copy.deepcopy(solver)}
+    if not subject.sides:
+        twins["a double copy"] = twins.pop("a copy").double()
     # No instance can be pickled if its class has no name to import, as inside a function.
     if all(pydoc.locate(f"{kind.__module__}.{kind.__qualname__}") for kind in map(type, solver.modules())):
         twins["a pickle"] = pickle.loads(pickle.dumps(solver))

@@ -52,7 +52,7 @@ def check_promise(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.filterwarnings("ignore", "This solver has learnable parameters")
-        _CHECKS[promise](Subject(method, fixed_amplitudes, torch.device(device)))
+        _CHECKS[promise](Subject(method, fixed_amplitudes, torch.device(device)).cast(torch.float32))
 
 
 def check_promises(
@@ -63,6 +63,9 @@ def check_promises(
     device: torch.device | str = "cpu",
 ) -> None:
     """Check all the promises, and raise one ``AssertionError`` that lists the broken ones.
+
+    A layer's own weights, such as an ``nn.Linear``'s, are cast to each problem's dtype. If they fit only one size of A,
+    all problems have that size.
 
     Args:
         method: A layer, or the name of a method, with its default options.

@@ -14,11 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchcs.algorithms.learned.conv_lista import ConvLISTA
 from torchcs.algorithms.learned.matrices import origin_of
 from torchcs.api import make_unrolled
 from torchcs.base.version import __version__
 from torchcs.core.unrolled import Unrolled
 from torchcs.files.atomic import atomic_path
+from torchcs.operators import FilterBank
 
 __all__ = ["load_network", "save_network"]
 
@@ -130,12 +132,15 @@ def pack(network: nn.Module) -> dict[str, Any]:
         record["depth"] = depth
     if isinstance(network, Unrolled) and network.recipe is not None:
         (method, options), origin = network.recipe, origin_of(network)
+        matrix = None if origin is None else {"shape": list(origin.shape), "complex": origin.is_complex}
+        if isinstance(first := network.layers[0], ConvLISTA):
+            matrix = {"filters": list(first.filter_shape), "complex": first.is_complex}
         weights = [*network.parameters(), *(origin.buffers() if origin else ())]
         with contextlib.suppress(TypeError):  # an option such as a module or a function
             record |= {
                 "method": method,
                 "options": {name: _plain(value) for name, value in options.items()},
-                "matrix": None if origin is None else {"shape": list(origin.shape), "complex": origin.is_complex},
+                "matrix": matrix,
                 "double": any(value.dtype == torch.float64 for value in weights),
             }
     return record
@@ -187,9 +192,14 @@ def _description(network: Unrolled) -> list[Any]:
 
 
 def _build(record: dict[str, Any]) -> Unrolled:
-    stand_in = None
+    stand_in: Any = None
     if matrix := record["matrix"]:  # only its shape counts, as the saved weights replace all that comes from it
-        stand_in = torch.eye(*matrix["shape"], dtype=torch.complex64 if matrix["complex"] else torch.float32)
+        dtype, filters = torch.complex64 if matrix["complex"] else torch.float32, matrix.get("filters")
+        stand_in = (
+            FilterBank(torch.ones(filters, dtype=dtype), filters[1:])
+            if filters
+            else torch.eye(*matrix["shape"], dtype=dtype)
+        )
     network = make_unrolled(record["method"], record["depth"], stand_in, **record["options"])
     if record["double"]:
         network.double()

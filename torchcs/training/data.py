@@ -105,7 +105,7 @@ class RecoveryData(Stream):
     def samples(self) -> list[Tensor]:
         return [part for part in (*self.batch(0)[1:], *self.validation[1:]) if part is not None]
 
-    def contents(self) -> list[Tensor]:
+    def _contents(self) -> list[Tensor]:
         own = () if self._pool is None else self._pool[1:]
         return [fingerprint(self.A), *self.samples(), *(part for part in own if part is not None)]
 

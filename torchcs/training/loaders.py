@@ -83,7 +83,7 @@ class Loaded:
             A = for_snapshots(Dense(torch.cat(each)), ys[0])
         return Examples(A, torch.cat(ys), None if x is None else torch.cat(xs))
 
-    def contents(self) -> list[Tensor]:
+    def _contents(self) -> list[Tensor]:
         """The dataset's length and items, as far as two readings give the same."""
         dataset = self.loader.dataset
         if isinstance(dataset, TensorDataset):
@@ -121,8 +121,8 @@ class Loaders(Stream):
     def samples(self) -> list[Tensor]:
         return []
 
-    def contents(self) -> list[Tensor]:
-        parts = [part for loaded in (self.training, self.validation) if loaded for part in loaded.contents()]
+    def _contents(self) -> list[Tensor]:
+        parts = [part for loaded in (self.training, self.validation) if loaded for part in loaded._contents()]
         return parts if self.A is None else [fingerprint(self.A), *parts]
 
     def val_dataloader(self) -> Any:

@@ -109,7 +109,7 @@ def _settings(module: RecoveryModule, data: Stream) -> dict[str, Any]:
         "training seed": data.training_seed or None,
         "batch_size": data.batch_size,
         "data": torch.cat(norms) if norms else None,
-        "contents": _sketch(data.contents()),
+        "contents": _sketch(data._contents()),
         "weights": [[name, *parameter.shape] for name, parameter in module.named_parameters()],
     }
 

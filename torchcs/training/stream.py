@@ -31,7 +31,7 @@ class Stream(LightningDataModule, ABC):
     def samples(self) -> Sequence[Tensor]:
         """Some of the data, by which a resumed run tells that they are the same."""
 
-    def contents(self) -> Sequence[Tensor]:
+    def _contents(self) -> Sequence[Tensor]:
         """As much of the data as can be read quickly, for the same purpose."""
         return self.samples()
 
