@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchcs.base.autodiff import under_transform
 from torchcs.base.checks import check_flag, has_values
 from torchcs.base.numerics import Scalar, as_real, nonzero
 
@@ -134,6 +135,13 @@ class Penalty(Shrinkage):
 
     @abstractmethod
     def _prox(self, magnitude: Tensor, lam: Tensor, step: Tensor) -> Tensor: ...
+
+
+def ramp(excess: Tensor, slope: Scalar, ceiling: Tensor) -> Tensor:
+    """slope·excess, held between 0 and the ceiling. It overwrites ``excess``, wholly if no graph needs it."""
+    if torch.is_grad_enabled() or under_transform():
+        return (excess.relu_() * slope).clamp(max=ceiling)
+    return excess.relu_().mul_(slope).clamp_(max=ceiling)
 
 
 def levels(shrinkage: Any, v: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchcs.base.numerics import Scalar, eps
 from torchcs.base.parameters import Bounded
-from torchcs.penalties.base import Penalty, Weights
+from torchcs.penalties.base import Penalty, Weights, ramp
 
 
 def _steep(run: Tensor) -> Tensor:
@@ -43,7 +43,7 @@ def _firm_slope(gamma: Scalar) -> Scalar:
 
 
 def _firm(magnitude: Tensor, threshold: Tensor, slope: Scalar) -> Tensor:
-    return ((magnitude - threshold).relu_() * slope).clamp(max=magnitude)
+    return ramp(magnitude - threshold, slope, magnitude)
 
 
 class SCAD(Penalty):
@@ -73,5 +73,4 @@ def _clipped_slope(a: Scalar) -> Scalar:
 
 
 def _clipped(magnitude: Tensor, threshold: Tensor, end: Tensor, slope: Scalar) -> Tensor:
-    loss = ((end - magnitude).relu_() * slope).clamp(max=threshold)
-    return (magnitude - loss).relu_()
+    return (magnitude - ramp(end - magnitude, slope, threshold)).relu_()

@@ -16,7 +16,7 @@ from torchcs.core.methods.recipe import Solve
 from torchcs.core.problem.standard_form import Centred, centred_for
 from torchcs.core.result import Result, Status, put_rows, take_rows, total_iterations, with_info
 from torchcs.strategies.grid import Score
-from torchcs.strategies.scores import misfit
+from torchcs.strategies.scores import for_groups, misfit, most_nonzeros
 
 Verdict = Callable[[Batch, Tensor], Tensor]
 
@@ -68,7 +68,7 @@ class Fallback(BaseSolver):
         with torch.no_grad():
             centred = centred_for(self.quick, batch)
             if self.verdict is not None:
-                doubted = doubted | ~self.verdict(centred.batch, centred.shifted(result.x))
+                doubted = doubted | ~for_groups(self.verdict, self.quick)(centred.batch, centred.shifted(result.x))
         if self.max_iter is not None or batch.allowance is not None:
             left = batch.iterations_left(self.max_iter or torch.iinfo(torch.int32).max, spent)
             batch, doubted = batch.replace(allowance=left), doubted & (left > 0)
@@ -84,7 +84,8 @@ class Fallback(BaseSolver):
     def _improves(self, second: Result, first: Result, centred: Centred) -> Tensor:
         if self.score is None:
             return ~first.converged | second.converged
-        new, old = (self.score(centred.batch.A, centred.batch.y, centred.shifted(run.x)) for run in (second, first))
+        score = for_groups(self.score, self.quick)
+        new, old = (score(centred.batch.A, centred.batch.y, centred.shifted(run.x)) for run in (second, first))
         return ~first.converged | ((new <= old) & (second.status != Status.DIVERGED))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -109,21 +110,25 @@ def shortened(solve: Solve, max_iter: int) -> Solve:
     return dataclasses.replace(solve, max_iter=limit)
 
 
-def convincing(batch: Batch, x: Tensor) -> Tensor:
+def convincing(batch: Batch, x: Tensor, *, group_size: float = 1.0) -> Tensor:
     """The verdict for white noise of an unknown level."""
-    return beyond_luck(batch, x) & leaves_only_noise(batch, x) & is_incoherent(batch, x)
+    return beyond_luck(batch, x, group_size=group_size) & leaves_only_noise(batch, x) & is_incoherent(batch, x)
 
 
-def beyond_luck(batch: Batch, x: Tensor) -> Tensor:
+def beyond_luck(batch: Batch, x: Tensor, *, group_size: float = 1.0) -> Tensor:
     """Whether the residual is far smaller than a search among all supports of this size would leave by luck.
 
-    The best of the C(n, k) supports lowers (m − k)·ln ‖y − Ax‖ by about ln C(n, k) even if y is noise.
+    The best of the C(n, k) supports lowers (m − k)·ln ‖y − Ax‖ by about ln C(n, k) even if y is noise. Groups have
+    fewer supports, so what their values fit of the noise counts too.
     """
     m, n = batch.A.shape
-    k = as_real(torch.count_nonzero(x, -1), x)
-    luck = math.lgamma(n + 1) - (k + 1).lgamma() - (n - k + 1).lgamma()
-    explained = (2 if x.is_complex() else 1) * (k - m) * misfit(batch.A, batch.y, x).log()
-    return (explained > _MARGIN * luck) & (2 * k <= m)
+    k, parts = as_real(torch.count_nonzero(x, -1), x), 2 if x.is_complex() else 1
+    places, chosen = n / group_size, k / group_size
+    luck = math.lgamma(places + 1) - (chosen + 1).lgamma() - (places - chosen + 1).lgamma()
+    if group_size > 1:
+        luck = luck - parts * (1 - 1 / group_size) * torch.xlogy((m - k) / 2, 1 - k / m)
+    explained = parts * (k - m) * misfit(batch.A, batch.y, x).log()
+    return (explained > _MARGIN * luck) & (k <= most_nonzeros(m, group_size))
 
 
 def leaves_only_noise(batch: Batch, x: Tensor) -> Tensor:

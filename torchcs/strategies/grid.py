@@ -16,7 +16,7 @@ from torchcs.core.options import PerSignal
 from torchcs.core.problem.standard_form import Centred, centred_for
 from torchcs.core.result import Result, Status, take_rows, total_iterations, with_info
 from torchcs.operators import Operator
-from torchcs.strategies.scores import extended_bic
+from torchcs.strategies.scores import extended_bic, for_groups
 
 Values = Tensor | np.ndarray | Iterable[float] | Callable[[Operator, Tensor], Tensor]
 Score = Callable[[Operator, Tensor, Tensor], Tensor]
@@ -60,13 +60,13 @@ class Grid(BaseSolver):
             values = centre * values if centre.is_floating_point() else (centre * values).round().long().clamp(min=1)
         count = values.shape[1]
         trials = batch.candidates(count).with_options(**{self.option: values.reshape(-1, 1)})
-        results = self.solver.run(trials)
+        results, score = self.solver.run(trials), for_groups(self.score, self.solver)
         with torch.no_grad():
             if centred.origin is None:
-                scores = self.score(trials.A, trials.y, results.x)
+                scores = score(trials.A, trials.y, results.x)
             else:
                 scored = centred.select(torch.arange(len(batch), device=values.device).repeat_interleave(count))
-                scores = self.score(scored.batch.A, scored.batch.y, scored.shifted(results.x))
+                scores = score(scored.batch.A, scored.batch.y, scored.shifted(results.x))
             scores = scores.masked_fill(results.status == Status.DIVERGED, torch.inf)
         best = scores.view(-1, count).argmin(-1) + count * torch.arange(len(batch), device=values.device)
         chosen = values.reshape(-1)[best]

@@ -5,10 +5,10 @@ import torch
 
 import torchcs
 from torchcs import Unrolled, layers, penalties
-from torchcs.algorithms.admm_mcp.quick import NoiseLevel, Search
 from torchcs.metrics import nmse_db
 from torchcs.operators import Dense, FunctionPair
 from torchcs.problems import Problem
+from torchcs.strategies.scores import extended_bic
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcs.ConvergenceWarning")
 
@@ -83,7 +83,7 @@ def test_without_noise_the_support_is_exact():
 def test_coherent_columns_get_the_grid():
     A = torch.exp(-((2 * torch.arange(30.0)[:, None] - torch.arange(60)) ** 2) / 2)
     result = torchcs.recover(A, A[:, 10] - A[:, 41], "admm-mcp")
-    assert result.info["total_iterations"] > 225 and (result.x.abs() > 1e-3).nonzero()[:, 0].tolist() == [10, 41]
+    assert result.info["total_iterations"] > 325 and (result.x.abs() > 1e-3).nonzero()[:, 0].tolist() == [10, 41]
 
 
 def test_a_given_rho_gets_no_quick_pass():
@@ -92,14 +92,25 @@ def test_a_given_rho_gets_no_quick_pass():
     assert torch.equal(torchcs.recover(A, y, "admm-mcp", sparsity=8, rho=0.5).x, bare(A, y).x)
 
 
-@pytest.mark.parametrize("size", [2, 8])
-def test_the_rules_find_groups(size):
-    A, _, _ = draw(1)
-    random = torch.Generator().manual_seed(0)
-    x = torch.randn(5, 128, generator=random) * (torch.arange(128) % 64 < 8)
-    y, A = x @ A.T + 0.003 * torch.randn(5, 64, generator=random), Dense(A)
-    search, finish = (
-        layers.ADMM(penalties.Group(penalties.MCP(), size), rule=rule) for rule in (Search(), NoiseLevel())
+@pytest.mark.parametrize(
+    ("structure", "snapshots", "block", "count"), [({"joint": True}, 8, 1, 36), ({"groups": 4}, 1, 4, 28)]
+)
+@pytest.mark.parametrize("options", [{}, {"sparsity": True}, {"select": "sparsest"}])
+def test_groups_recover_more_non_zeros_than_single_entries_could(structure, snapshots, block, count, options):
+    A, random = draw(1)[0], torch.Generator().manual_seed(0)
+    support = (torch.randperm(128 // block, generator=random) < count // block).repeat_interleave(block)
+    x = torch.randn(snapshots, 128, generator=random) * support
+    y = x @ A.T + 0.005 * torch.randn(snapshots, 64, generator=random)
+    result = torchcs.recover(
+        A, y, "admm-mcp", **structure, **({"sparsity": count} if "sparsity" in options else options)
     )
-    found = torchcs.Solver(finish)(A, y, torchcs.Solver(search, max_iter=25)(A, y).x).x
-    assert (found != 0).ne(x != 0).sum() <= 2 * size and nmse_db(found, x).max() < -40
+    if "select" in options:  # the grid's count is that of one signal
+        assert (result.x.count_nonzero(-1) < 64).all()
+    else:
+        assert nmse_db(result.x, x, pooled=True) < nmse_db(oracle(A, x, y), x, pooled=True) + 1
+
+
+def test_the_criterion_charges_a_group_for_one_place():
+    A, x = Dense(torch.eye(40)), (torch.arange(40) < 8) * torch.tensor([[0.0], [2.0]])
+    y = x[1:] + torch.randn(1, 40, generator=torch.Generator().manual_seed(0))
+    assert extended_bic(A, y, x).argmin() == 0 and extended_bic(A, y, x, group_size=8).argmin() == 1

@@ -3,7 +3,6 @@
 import functools
 import math
 
-import torch
 from torch import Tensor
 
 from torchcs.algorithms.admm_mcp import published as paper
@@ -22,10 +21,11 @@ from torchcs.core.methods.recipe import SHRINKAGE_TERMS, Recipe, Solve, default
 from torchcs.core.methods.registry import register
 from torchcs.core.options import Option
 from torchcs.core.problem.standard_form import Centred
-from torchcs.core.problem.weights import typical_weight
+from torchcs.core.problem.weights import penalty_of, typical_weight
 from torchcs.core.result import Result
 from torchcs.operators import Operator
 from torchcs.penalties import L0, L1, MCP, SCAD, Lq, Penalty
+from torchcs.penalties.group import noise_gain
 from torchcs.strategies.fallback import Fallback, convincing, shortened
 from torchcs.strategies.grid import Grid
 from torchcs.strategies.scores import extended_bic, sparsest
@@ -77,7 +77,7 @@ _SPARSITY_RELAXATION, _PROX_RELAXATION = 1.4, 1.5  # longer steps find more supp
 _RELAXED_GAMMA = 2.0  # the paper's 1.5 is too sharp to be over-relaxed
 _RECOUNTS = (0.85, 1.0, 1.1, 1.2, 1.35, 1.5)  # entries near a fixed threshold flicker, so its count is only rough
 _SEARCH, _SHORT_SEARCH = 25, 12  # iterations; with a known sparsity the next run goes on searching
-_FINISH = 100  # a support that needs more is ill-conditioned, and so may well be wrong
+_PRUNING, _FINISH = 200, 100  # a support that needs more is ill-conditioned, and so may well be wrong
 
 # Where training starts, checked on 250×500 Gaussian matrices at 40 dB.
 _FIRST_FLOOR, _LAST_FLOOR, _KEEP = math.exp(-2), math.exp(-6), 0.88
@@ -137,8 +137,8 @@ def _quick(solve: Solve, penalty: Penalty) -> BaseSolver:
     """The firm threshold finds the support for every penalty. Any but the paper's MCP finishes with its size."""
     search, prune = _search(solve, penalty, _SEARCH), ADMM(_firm(penalty, paper.GAMMA), rule=NoiseLevel())
     if isinstance(penalty, MCP) and penalty.gamma.value == paper.GAMMA:
-        return WarmStart(search, shortened(solve, _FINISH)(prune))
-    support = WarmStart(search, solve.stage(prune, max_iter=_FINISH))
+        return WarmStart(search, shortened(solve, _PRUNING)(prune))
+    support = WarmStart(search, solve.stage(prune, max_iter=_PRUNING))
     return WarmStart(support, _settling(solve, penalty, 1), _found_sparsity)
 
 
@@ -147,7 +147,7 @@ def _search(solve: Solve, penalty: Penalty, length: int) -> BaseSolver:
 
 
 def _settling(solve: Solve, penalty: Penalty, sparsity: Option) -> BaseSolver:
-    return shortened(solve, _FINISH)(ADMM(penalty, sparsity=sparsity, relaxation=_SPARSITY_RELAXATION, rule=Settling()))
+    return shortened(solve, _FINISH)(ADMM(penalty, sparsity=sparsity, rule=Settling()))
 
 
 def _firm(penalty: Penalty, gamma: float) -> MCP:
@@ -188,7 +188,7 @@ class _ThresholdGrid(Grid):
 
     def _values(self, centred: Centred) -> Tensor:
         values = super()._values(centred)
-        return values / as_real(typical_weight(centred.penalty), values)
+        return noise_gain(penalty_of(self.solver)) * values / as_real(typical_weight(centred.penalty), values)
 
 
 def _thresholds(A: Operator, y: Tensor) -> Tensor:
@@ -198,7 +198,7 @@ def _thresholds(A: Operator, y: Tensor) -> Tensor:
 
 
 def _found_sparsity(result: Result) -> dict[str, Tensor]:
-    return {"sparsity": torch.count_nonzero(result.x, -1).clamp(min=1)[:, None]}
+    return {"sparsity": result.info["sparsity"].clamp(min=1)[:, None]}
 
 
 @register("admm-mcp")

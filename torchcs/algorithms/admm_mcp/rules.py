@@ -15,7 +15,7 @@ from torchcs.core.problem.weights import typical_weight
 from torchcs.operators import Operator
 from torchcs.penalties import MCP, SCAD
 from torchcs.penalties.base import check_shrinkage
-from torchcs.penalties.group import kth_level, noise_gain, ungrouped
+from torchcs.penalties.group import kth_level, magnitudes, noise_gain, ungrouped
 from torchcs.penalties.norms import is_elastic
 
 _PAPER_RHO = 0.05  # the paper's 0.1, for a data term with ½, in units of c²
@@ -47,9 +47,14 @@ class FixedThreshold(Rule):
     def shrink(self, v: Tensor, state: Any, rho: Tensor, R: Operator, penalty: Any, given: PerSignal) -> Tensor:
         return penalty.shrink(v, scaled(state.base, self.threshold_gain(rho)))
 
+    def report(self, state: Any, penalty: Any) -> dict[str, Tensor]:
+        return {"sparsity": sparsity_of(state.u, penalty)}
+
 
 class KnownSparsity(FixedThreshold):
     """θ from the k-th largest entry. A small ρ finds the support but never settles in noise, so ρ then grows."""
+
+    report = Rule.report  # the sparsity is no finding here
 
     def start(self, state: ADMMState, A: Operator, penalty: Any, given: PerSignal, warm: bool) -> ADMMState:
         return state._replace(rho=_PAPER_RHO * state.rho, base=given.column("sparsity", state.b))
@@ -70,6 +75,11 @@ class Annealed(KnownSparsity):
     def advance(self, before: ADMMState, after: Any, A: Operator) -> ADMMState:
         least = grow(after.rho, _ANNEALING, _ANNEALED_RHO * A.column_energy())
         return after._replace(rho=torch.maximum(super().advance(before, after, A).rho, least))
+
+
+def sparsity_of(u: Tensor, penalty: Any) -> Tensor:
+    """The non-zeros of each row, as the option ``sparsity`` counts them: joint signals count as one."""
+    return torch.count_nonzero(magnitudes(penalty, u.detach())[:, :: getattr(penalty, "snapshots", 1)], -1)
 
 
 def threshold_for(v: Tensor, k: Tensor, most: int, penalty: Any) -> Tensor:
