@@ -33,6 +33,11 @@ def full_disk():
     return limited
 
 
+def pytest_collection_modifyitems(items):
+    """The stand-in device cannot be removed from a process, so the tests that add it come last."""
+    items.sort(key=lambda item: item.path.name == "test_standin.py")
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a GPU")

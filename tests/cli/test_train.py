@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
+from lightning.pytorch.accelerators import MPSAccelerator
 from torch.nn.utils import parameters_to_vector as vector
 
 import torchcs
@@ -81,6 +82,17 @@ def test_run_of_version_1_resumes():
     assert [row["step"] for row in log] == [3, 6, 9]
 
 
+def test_the_device_is_printed_and_mps_is_never_chosen_unasked(capsys, monkeypatch):
+    monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
+    assert main([*COMMAND[3:], "--trainer.max_steps=1", "--baselines={}"]) == 0
+    assert "Training on cpu." in capsys.readouterr().out
+    assert main([*COMMAND[3:], "--fresh", "--trainer.max_steps=1", "--trainer.accelerator=cuda", "--device=cpu"]) == 0
+    for command in (COMMAND[3:], ["demo"]):
+        assert main([*command, "--device=cuda:99"]) == 2
+        assert "The device 'cuda:99' cannot be used" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs kill -9")
 def test_killed_run_resumes_with_nothing_lost():
     with subprocess.Popen([*COMMAND, "--trainer.max_steps=36"]) as process:
         while process.poll() is None and not Path("run/last.ckpt").exists():

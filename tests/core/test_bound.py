@@ -74,6 +74,7 @@ def test_a_large_batch_goes_in_tiles_with_each_signals_own_options():
 @pytest.mark.compiles
 def test_every_other_network_for_sparse_signals_exports_with_a_free_batch_size():
     nets = [trained(name, 1) for name in NETWORKS if name not in IN_ONNX]
+    nets.append(trained("fista", 1, weights=[0.0, *[2.0] * 39]))
     together = Together(net.bind(A) for net in nets)
     program = torch.export.export(together, (Y,), dynamic_shapes=FREE_BATCH).module()
     for y in (Y[:1], Y[:5]):
@@ -91,7 +92,7 @@ def test_a_network_also_exports_with_A_as_an_input():
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_onnx_runtime_gives_the_same_answers(tmp_path):
     runtime = pytest.importorskip("onnxruntime")
-    nets = [trained(name, 1 if name in ("lista-cp", "alista") else 2) for name in IN_ONNX]  # those share their layers
+    nets = [trained(name, 2 if name in ("admm-mcp", "lista") else 1) for name in IN_ONNX]  # each layer takes its time
     program = torch.export.export(Together(net.bind(A) for net in nets).eval(), (Y,), dynamic_shapes=FREE_BATCH)
     torch.onnx.export(program, f=tmp_path / "networks.onnx", optimize=False, verbose=False)
     session = runtime.InferenceSession(tmp_path / "networks.onnx")

@@ -137,6 +137,15 @@ def median(values: Tensor) -> Tensor:
     return values.topk((values.shape[-1] + 1) // 2, largest=False, sorted=False).values.amax(-1, keepdim=True)
 
 
+def running_sums(values: Tensor) -> Tensor:
+    """``cumsum`` along each row. With deterministic algorithms on, CUDA refuses that, so it goes by doubling."""
+    if values.is_cpu or not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(-1)
+    for span in (2**step for step in range((values.shape[-1] - 1).bit_length())):
+        values = values + torch.nn.functional.pad(values[..., :-span], (span, 0))
+    return values
+
+
 def logspace(start: float, end: float, steps: int, like: Tensor) -> Tensor:
     """``torch.logspace``, which MPS has lacked, with the real precision and the device of ``like``."""
     return 10 ** torch.linspace(start, end, steps, dtype=real_dtype(like.dtype), device=like.device)

@@ -15,6 +15,7 @@ from lightning.pytorch.callbacks import LambdaCallback
 
 from torchcs.api import make_unrolled
 from torchcs.base.checks import check_count, unknown_name
+from torchcs.cli.options import usable_device
 from torchcs.experiments import scores
 from torchcs.experiments.baselines import choose_baselines
 from torchcs.experiments.builders import DEFAULT_DEPTH, build, is_import_path
@@ -27,7 +28,7 @@ from torchcs.files.config_syntax import parse_number
 from torchcs.files.configs import require
 from torchcs.training import RecoveryData, RecoveryModule, Run
 from torchcs.training.checkpoints import RESUME_FILE
-from torchcs.training.fit import TRAINER_DEFAULTS, fit, is_first_process, quiet_lightning, starting_matrix
+from torchcs.training.fit import TRAINER_DEFAULTS, fit, is_first_process, on_device, quiet_lightning, starting_matrix
 from torchcs.training.folders import MATRIX_FILE, earlier_files, locked, refuse_to_replace, write_config
 from torchcs.training.pictures.data import PictureData
 from torchcs.training.pictures.module import PictureModule
@@ -187,9 +188,12 @@ class _Command:
         def begin(trainer: Trainer, _: Any) -> None:
             if trainer.is_global_zero:
                 self._save_config()
+                count = f", as one of {trainer.world_size} devices" * (trainer.world_size > 1)
+                print(f"Training on {trainer.strategy.root_device}{count}.", flush=True)
 
         parts = self.parser.instantiate(config)  # again, since callbacks and loggers serve one run each
         settings, own = dict(parts.trainer), parts.trainer.callbacks or []
+        settings |= on_device(usable_device(config.device)) if config.device else {}
         settings["callbacks"] = [*(own if isinstance(own, list) else [own]), LambdaCallback(on_train_start=begin)]
         builder = dataclasses.asdict(parts.network) if is_import_path(parts.network.method) else None
         if builder is not None:  # the run can move to another folder
@@ -200,7 +204,7 @@ class _Command:
     def _save_config(self) -> None:
         """Only as training starts, so that a refused resume leaves the earlier config alone."""
         config = self.config.clone()
-        config.fresh = False
+        config.fresh, config.device = False, None  # the run may resume on another machine
         settings = f"version: {CONFIG_VERSION}\n{self.parser.dump(config, skip_default=True)}"
         write_config(self.folder / CONFIG_FILE, settings)
 
@@ -222,6 +226,7 @@ def _parser(pictures: bool) -> ArgumentParser:
     parser.add_argument("--out", type=str, help="The folder of the run; runs/NAME unless the config says.")
     parser.add_argument("--fresh", action="store_true", help="Start again, in place of resuming the run there.")
     parser.add_argument("--quiet", action="store_true", help="Show no progress bar.")
+    parser.add_argument("--device", type=str | None, help="Such as cpu, cuda:1 or mps. By default CUDA, else the CPU.")
     parser.add_argument("--patience", type=int | None, help="Stop after this many validations without a gain.")
     if not pictures:
         parser.add_argument(

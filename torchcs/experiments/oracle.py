@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcs.base.checks import check_count
+from torchcs.base.numerics import decomposed, in_double
 from torchcs.operators import Operator, as_operator
 from torchcs.operators.krylov import conjugate_gradients
 
@@ -33,8 +34,8 @@ def oracle(A: Tensor | Operator, y: Tensor, x: Tensor, *, sparsity: int | None =
     kept = torch.arange(places.shape[-1], device=x.device) < counts[:, None]
     operator = as_operator(A)
     if isinstance(A, Tensor) and A.layout == torch.strided:
-        columns = (operator.columns(places) * kept[..., None]).mT.to(torch.promote_types(y.dtype, torch.float64))
-        fit = torch.linalg.pinv(columns) @ y[..., None].to(columns.dtype)
+        columns = in_double((operator.columns(places) * kept[..., None]).mT.to(torch.promote_types(A.dtype, y.dtype)))
+        fit = decomposed(torch.linalg.pinv, columns) @ y[..., None].to(columns.dtype)
         return torch.zeros_like(x).scatter(-1, places, fit[..., 0].to(x.dtype) * kept)
     mask = torch.zeros_like(x).scatter(-1, places, kept.to(x.dtype))
     right = mask * operator.adjoint(y)

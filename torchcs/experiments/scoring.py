@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcs import metrics
+from torchcs.base.numerics import in_double
 from torchcs.experiments.config import Case
 from torchcs.experiments.tasks import Trials
 from torchcs.operators import as_operator
@@ -105,4 +106,4 @@ def _accuracy(name: str, estimate: Tensor, truth: Tensor) -> Tensor:
 
 
 def _flat(values: Tensor) -> Tensor:
-    return values.flatten(1).to(torch.promote_types(values.dtype, torch.float64))
+    return in_double(values.flatten(1))

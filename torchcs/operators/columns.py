@@ -7,6 +7,7 @@ from torchcs.base.numerics import decomposed, eps, in_double, nonzero, norm
 from torchcs.operators.base import Operator
 from torchcs.operators.dense import Dense
 
+LARGEST_GRAM = 4096  # columns up to which AᴴA is kept: 128 MB in double precision
 _MOVES = 10  # for each factor; the active-set method seldom needs more than two
 
 
@@ -25,6 +26,16 @@ def chosen_columns(A: Operator, chosen: Tensor, slots: int) -> tuple[Tensor, Ten
         zeros = torch.zeros(chosen.shape, dtype=A.dtype, device=A.device)
         columns = torch.stack([A(zeros.scatter(-1, index[:, None], 1)) for index in indices.unbind(-1)], 1)
     return indices, used, in_double(columns) * used[..., None]
+
+
+def gram_of(A: Operator, columns: Tensor, indices: Tensor, used: Tensor) -> Tensor:
+    """The Gram matrices of `chosen_columns`. Many signals look them up in AᴴA, which spares a GPU its slow doubles."""
+    n, shared = A.shape[1], isinstance(A, Dense) and not (A.batch_shape or A.requires_grad)
+    if not shared or n > LARGEST_GRAM or torch.compiler.is_compiling() or 4 * indices.numel() * used.shape[-1] < n**2:
+        return columns.conj() @ columns.mT
+    whole = A._cached("gram in double", lambda A: (matrix := in_double(A.matrix)).mH @ matrix)
+    kept = used.to(whole.dtype)
+    return whole[indices[:, :, None], indices[:, None]].mul_(kept[:, :, None]).mul_(kept[:, None])
 
 
 def least_squares(columns: Tensor, y: Tensor, rounding: float = 0.0) -> Tensor:

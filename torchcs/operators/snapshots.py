@@ -30,7 +30,7 @@ class Snapshots(Operator):
 
     def join(self, rows: Tensor) -> Tensor:
         """The inverse of `split`."""
-        return rows.unflatten(0, (len(rows) // self.count, self.count)).mT.flatten(1)
+        return rows.unflatten(0, (rows.shape[0] // self.count, self.count)).mT.flatten(1)
 
     def members(self, groups: Tensor) -> Tensor:
         """The indices of the snapshots of these groups."""

@@ -11,7 +11,9 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
@@ -193,6 +195,12 @@ def is_first_process() -> bool:
     return all(os.environ.get(name, "0") == "0" for name in ranks)
 
 
+def on_device(device: torch.device) -> dict[str, Any]:
+    """The ``Trainer``'s arguments for this device. Without an index, they leave the number of devices open."""
+    numbered = device.type == "cuda" and device.index is not None
+    return {"accelerator": device.type} | ({"devices": [device.index]} if numbered else {})
+
+
 def trainer_settings(given: dict[str, Any], folder: Path | None, ours: Any, progress: bool) -> dict[str, Any]:
     """The user's arguments for the ``Trainer``, with our callbacks."""
     check_count("max_steps", given["max_steps"])  # the learning rate falls to zero there
@@ -205,6 +213,8 @@ def trainer_settings(given: dict[str, Any], folder: Path | None, ours: Any, prog
         # Each process that torchrun started would otherwise train alone, and all would write the same files.
         local, world = (int(os.environ.get(name, 1)) for name in ("LOCAL_WORLD_SIZE", "WORLD_SIZE"))
         given = given | {"devices": local, "num_nodes": world // local}
+    if given.get("accelerator", "auto") == "auto" and MPSAccelerator.is_available():
+        given = given | {"accelerator": "cpu"}  # nothing has been tested on MPS, so it is used only on request
     return given | {
         "callbacks": callbacks,
         "enable_progress_bar": progress,

@@ -16,6 +16,7 @@ from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 from torchcs.algorithms.learned.matrices import origin_of
 from torchcs.api import recover
 from torchcs.base.checks import check_choice, check_count, check_number
+from torchcs.base.numerics import has_double
 from torchcs.core.result import ConvergenceWarning, Result
 from torchcs.core.unrolled import Unrolled
 from torchcs.operators import Dense, Operator
@@ -124,6 +125,11 @@ class RecoveryModule(LightningModule):
     def growing_depth(self, step: int) -> int | None:
         """The number of layers in training at this step, or None once all are."""
         return step // self.layer_steps + 1 if step < self.growing_steps else None
+
+    def setup(self, stage: str) -> None:
+        """Options that came from lists are stored in double precision, which MPS would refuse."""
+        if not has_double(self.trainer.strategy.root_device):
+            self.float()
 
     def on_fit_start(self) -> None:
         if 0 <= self.trainer.max_steps < self.growing_steps:

@@ -41,7 +41,7 @@ class GeneralADMM(Layer[ADMMState]):
         self.rho_gain, self.keep, self.step = Bounded(), Bounded(rule.keep), Bounded()
 
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> ADMMState:
-        zeros, energy = y.new_zeros(len(y), A.shape[1]), nonzero(column(A.column_energy(), y))
+        zeros, energy = y.new_zeros(y.shape[0], A.shape[1]), nonzero(column(A.column_energy(), y))
         state = ADMMState(zeros if x0 is None else x0, zeros, A.reduce(y), energy, column(1.0, y))
         state = self.rule.start(state, A, self.penalty, self.given, warm=x0 is not None)
         if "rho" in self.given:

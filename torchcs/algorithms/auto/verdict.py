@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcs.algorithms.auto.prepare import Task
 from torchcs.algorithms.bayesian.subsets.score import detection_threshold
-from torchcs.base.numerics import nonzero, relative
+from torchcs.base.numerics import nonzero, relative, running_sums
 from torchcs.core.result import Result, Status, with_info
 
 _TOLERABLE = 0.3  # the expected error from which an answer is unreliable
@@ -112,6 +112,6 @@ def _hidden(task: Task, answer: Result) -> Tensor:
     support, norms = (v[..., :: problem.snapshots] for v in (answer.info["support"], task.batch.A.column_norms()))
     sizes = (problem.sizes(answer.x) / problem.norms * support).sort().values
     faint = detection_threshold(problem, support.sum(-1, keepdim=True).to(sizes.dtype)).sqrt() * noise / problem.norms
-    below = torch.nn.functional.pad(sizes.square().cumsum(-1), (1, 0))
+    below = torch.nn.functional.pad(running_sums(sizes.square()), (1, 0))
     missed = below.gather(-1, torch.searchsorted(sizes, faint.contiguous())) * (~support & (norms > 0))
     return (missed.mean(-1) / nonzero(below[:, -1])).sqrt().to(noise.dtype)

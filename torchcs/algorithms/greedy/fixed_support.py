@@ -16,7 +16,7 @@ from torchcs.core.methods.recipe import Solve
 from torchcs.core.options import Option
 from torchcs.core.result import Result
 from torchcs.operators import Operator
-from torchcs.operators.columns import chosen_columns, combine
+from torchcs.operators.columns import chosen_columns, combine, gram_of
 from torchcs.strategies.grid import Grid
 from torchcs.strategies.scores import misfit
 from torchcs.strategies.warm_start import WarmStart
@@ -108,9 +108,9 @@ class FixedSupportPursuit(Layer[FixedSupportState]):
 
     def fit(self, support: Tensor, y: Tensor, A: Operator, span: int = 1) -> Tensor:
         """The least-squares x of least norm on a support of at most span·k scaled columns."""
-        indices, _, columns = chosen_columns(A, support, self._slots(A.shape[1], span))
-        columns = columns / self.scales(A).expand(support.shape).gather(-1, indices)[..., None]
-        gram, exact = columns.conj() @ columns.mT, in_double(y)
+        indices, used, columns = chosen_columns(A, support, self._slots(A.shape[1], span))
+        scales, exact = in_double(self.scales(A).expand(support.shape).gather(-1, indices))[..., None], in_double(y)
+        gram, columns = gram_of(A, columns, indices, used) / (scales * scales.mT), columns / scales
         ridge = max(_RIDGE, eps(gram) ** 0.75) * nonzero(gram.diagonal(0, 1, 2).real.detach().amax(-1, keepdim=True))
         factor = solved(torch.linalg.cholesky_ex, gram + ridge.expand(indices.shape).diag_embed()).L
         values = torch.zeros_like(gram[:, 0])

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchcs.algorithms.ipp.layer import IPP, IPPState
 from torchcs.algorithms.parts import any_like_random, blend, like_random
-from torchcs.base.numerics import column, eps, exceeds, median, nonzero, norm, peak, relative
+from torchcs.base.numerics import column, eps, exceeds, median, nonzero, norm, peak, relative, running_sums
 from torchcs.base.schedules import extended, grow
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
@@ -159,7 +159,7 @@ def _fitted_noise(sizes: Tensor, unfitted: Tensor, m: int) -> Tensor:
     The energy of all but the k largest, and the share of ‖y‖ that is ``unfitted``, stand for what those k would leave.
     """
     ordered = torch.nn.functional.pad(sizes.sort(descending=True).values, (0, 1))
-    tails = (ordered / nonzero(ordered[:, :1])).square().flip(-1).cumsum(-1).flip(-1)[:, :m]
+    tails = running_sums((ordered / nonzero(ordered[:, :1])).square().flip(-1)).flip(-1)[:, :m]
     k = torch.arange(tails.shape[-1], dtype=sizes.dtype, device=sizes.device)
     left = (tails / nonzero(tails[:, :1]) + unfitted.square()).sqrt()
     evidence, best = _evidence(left, k, m, sizes.shape[-1]).max(-1, keepdim=True)

@@ -46,7 +46,7 @@ class HyperLISTA(MatrixLayer[HyperLISTAState]):
 
     def start(self, A: Operator, y: Tensor, x0: Tensor | None = None) -> HyperLISTAState:
         self.origin.check(A, y)
-        x = y.new_zeros(len(y), A.shape[1]) if x0 is None else x0
+        x = y.new_zeros(y.shape[0], A.shape[1]) if x0 is None else x0
         return HyperLISTAState(x, x, y, A.pinv(y).abs().mean(-1, keepdim=True))
 
     def forward(self, state: HyperLISTAState, A: Operator) -> HyperLISTAState:

@@ -3,7 +3,7 @@
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchcs.base.checks import has_values
 from torchcs.base.numerics import as_real, eps, in_double, median, nonzero, power
@@ -34,9 +34,10 @@ def free_fit(A: Operator, y: Tensor, penalty: Any, robust: bool = False) -> tupl
     """
     (m, n), part = A.shape, weighted_part(penalty)
     weights = column_weights(penalty, n)
-    if part is None or weights is None or part.origin is not None or not len(y):
+    if part is None or weights is None or part.origin is not None or y.shape[0] == 0:
         return None, y
-    slots = count_free(weights) if has_values(weights) else part.most_free if part is penalty else n
+    readable = has_values(weights) and not (A._bound and part is penalty and not isinstance(weights, nn.Parameter))
+    slots = count_free(weights) if readable else part.most_free if part is penalty else n
     if not slots:
         return None, y
     free = (weights <= 0).to(y.device).reshape(-1, n)
@@ -45,10 +46,10 @@ def free_fit(A: Operator, y: Tensor, penalty: Any, robust: bool = False) -> tupl
         x = part.feasible(x) * free if part is penalty else x
         return x, y - A(x)
 
-    indices, used, columns = chosen_columns(A, free.expand(len(y), n) if A.batch_shape else free, slots)
-    indices, exact = indices.expand(len(y), slots), in_double(y)
+    indices, used, columns = chosen_columns(A, free.expand(y.shape[0], n) if A.batch_shape else free, slots)
+    indices, exact = indices.expand(y.shape[0], slots), in_double(y)
     values = _fit(columns, exact, part, 4 * eps(y), robust) * used
-    x = exact.new_zeros(len(y), n).scatter(-1, indices, values)
+    x = exact.new_zeros(y.shape[0], n).scatter(-1, indices, values)
     x = part.feasible(x) * free if part is penalty else x
     return x.to(y.dtype), (exact - combine(x.gather(-1, indices), columns)).to(y.dtype)
 

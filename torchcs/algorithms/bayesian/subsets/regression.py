@@ -16,10 +16,10 @@ from torchcs.core.batch import Batch
 from torchcs.core.options import PerSignal
 from torchcs.core.result import Result, assemble
 from torchcs.operators import Dense, Operator
+from torchcs.operators.columns import LARGEST_GRAM, gram_of
 from torchcs.operators.snapshots import single_of
 
 _STORED = 2**24  # entries up to which an operator is written out: 128 MB in double precision
-_LARGEST_GRAM = 4096  # columns, for as much again
 _CHUNK = 2**20  # entries of the largest tensor for the signals that are fitted together
 
 
@@ -100,27 +100,24 @@ class Regression:
     def overlaps(self, indices: Tensor) -> Tensor:
         """The products of those columns with all columns of A, as ``(batch, slots, n)``."""
         assert self.A is not None
-        if self.A.batch_shape or self.shape[1] > _LARGEST_GRAM:
+        if self.A.batch_shape or self.shape[1] > LARGEST_GRAM:
             return self.columns(indices).conj() @ self.A.matrix
         return self.A._cached("overlaps", _overlaps)[indices]
 
     def gram(self, indices: Tensor) -> Tensor:
         """The Gram matrices of the columns of A at ``(batch, sets, size)`` indices."""
         assert self.A is not None
-        if self.A.batch_shape or self.shape[1] > _LARGEST_GRAM:
+        if self.A.batch_shape or self.shape[1] > LARGEST_GRAM:
             columns = self.A.columns(indices.flatten(1)).unflatten(1, indices.shape[1:])
             return columns.conj() @ columns.mT
         return self.A._cached("overlaps", _overlaps)[indices[..., None], indices[..., None, :]]
 
     def gram_of(self, columns: Tensor, indices: Tensor, used: Tensor) -> Tensor:
-        """The Gram matrices of these `columns`. Many signals look them up, which spares a GPU its slow doubles."""
+        """The Gram matrices of these `columns`, which are zero in the slots not in use."""
         assert self.A is not None
-        n, slots = self.shape[1], indices.shape[-1]
-        shared = not (self.A.batch_shape or self.A.requires_grad) and n <= _LARGEST_GRAM
-        if not (shared and 4 * indices.numel() * slots >= n**2) or bool((used & (indices >= n)).any()):
+        if bool((used & (indices >= self.shape[1])).any()):
             return columns.conj() @ columns.mT
-        kept = used.to(columns.dtype)
-        return self.gram(indices.clamp(max=n - 1)[:, None])[:, 0].mul_(kept[:, :, None]).mul_(kept[:, None])
+        return gram_of(self.A, columns, indices.clamp(max=self.shape[1] - 1), used)
 
     def sizes(self, x: Tensor) -> Tensor:
         """``(batch, n)``: the largest magnitude that any snapshot of the user's x has for each unit column."""
