@@ -16,7 +16,7 @@ from torchcs.files.tables import format_table
 from torchcs.problems import Problem
 
 PROBLEM = Problem(m=32, n=64, sparsity=4, columns="unit", snr_db=40)
-DRAWN = 100_000  # at a time
+DRAWN = 20_000  # at a time, since a child's peak memory starts from this process's
 
 # OMP's kernel is the fastest method, so reading and writing weigh most beside it.
 OMP = ["--method", "omp", "--sparsity", "4"]
@@ -26,10 +26,9 @@ np.save(sys.argv[3], torchcs.recover(np.load(sys.argv[1]), np.load(sys.argv[2]),
 """
 # Each run is a number of signals, an output, and the workers, if any.
 CASES = {
-    "formats": [(2 * 10**6, out, None) for out in ("in memory", "x.npy", "x.h5", "x.zarr")],
-    "size": [(10**6, "x.h5", None), (10**7, "x.h5", None)],
-    "one-worker": [(5 * 10**4, "x.zarr", 1)],
-    "two-workers": [(5 * 10**4, "x.zarr", 2)],
+    "formats": [(10**6, out, None) for out in ("in memory", "x.npy", "x.h5", "x.zarr")],
+    "size": [(10**7, "x.h5", None)],
+    "workers": [(10**5, "x.zarr", 1), (10**5, "x.zarr", 2)],
 }
 
 
@@ -63,6 +62,7 @@ def measure(folder: Path, count: int, out: str, workers: int | None) -> list[str
         seconds = time.perf_counter() - start
     if status:
         raise SystemExit(f"{command} failed.")
+    print(f"{count:,} signals, {out}: {seconds:.1f} s", file=sys.stderr)
     method = f"auto, --workers {workers}" if workers else "omp"
     return [method, f"{count:,}", out, digits(seconds), digits(usage.ru_maxrss / 1e3)]
 

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import logging
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -31,10 +32,12 @@ def mapper(job: Job, workers: int | None = None, scheduler: str | None = None) -
         client = stack.enter_context(distributed.Client(address, set_as_default=False))
         if workers is not None:
             client.run(keep_freed_memory)
+        if not (count := len(client.nthreads())):
+            warnings.warn(f"The scheduler {scheduler} has no worker yet. The work waits for one.", stacklevel=3)
         # As a task's result, and not as scattered data, it outlives the worker that holds it.
         sent = client.submit(_itself, job, key=job.name)
         try:
-            yield functools.partial(_on_cluster, client, sent), max(1, len(client.nthreads()))
+            yield functools.partial(_on_cluster, client, sent), max(1, count)
         except distributed.KilledWorker as error:
             raise OSError(
                 "One chunk ended several workers in turn. Give them more memory, or a --chunk-size."

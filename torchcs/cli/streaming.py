@@ -6,7 +6,8 @@ import functools
 import math
 import sys
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -26,8 +27,10 @@ from torchcs.files.results import ResultWriter
 from torchcs.files.stored import StoredArray
 from torchcs.files.unfinished import Record, Unfinished
 
-# The entries of all arguments and x in one chunk. The CPU's take some 30 MB, and a GPU wants few, large launches.
-_ENTRIES, _GPU_ENTRIES = 2**21, 2**25
+Arrays = dict[str, np.ndarray]
+
+# The bytes of all arguments and x in one chunk. A GPU wants few, large launches.
+_BYTES, _GPU_BYTES = 2**24, 2**27
 _CHUNKS_FOR_A_WORKER = 8  # at least, so that the workers finish together
 
 
@@ -105,28 +108,36 @@ class Stream:
 
     def run(self) -> list[Record]:
         """Solve the chunks that are missing, finish the output, and return every chunk's record."""
-        work = None if self.out is None else Unfinished(self.out)
-        with work.locked() if work else contextlib.nullcontext():
-            if work and self.fresh:
-                work.clear()
-            with mapper(self.job, self.workers, self.scheduler) as (run, workers):
-                shape = self._chunk_shape(work.settings() if work else {}, workers)
-                chunks = [Chunk(*item, self.signals) for item in enumerate(chunk_indices(self.signals.batch, shape))]
-                writer, records = self._begin(work, run, chunks, shape) if work else (None, {})
-                if writer and workers and not writer.is_created:  # Workers would race to create it.
-                    least = chunk_shape(shape, 1, _is_joint(self.job))
-                    first = Chunk(0, tuple(slice(0, size) for size in least), self.signals)
-                    writer.create(next(run(_answers, [first]))[1])
-                solve = functools.partial(_solve, writer=writer, here=not workers)
-                missing = [chunk for chunk in chunks if chunk.number not in records]
-                with _resumable(work, records, len(chunks)):
-                    for chunk, record in _shown(run(solve, missing), chunks, missing, "recovering"):
-                        if work:
-                            work.record(chunk.number, record)
-                        records[chunk.number] = record
+        with contextlib.ExitStack() as stack:
+            if work := None if self.out is None else Unfinished(self.out):
+                stack.enter_context(work.locked())
+                if self.fresh:
+                    work.clear()
+            run, workers = stack.enter_context(mapper(self.job, self.workers, self.scheduler))
+            shape = self._chunk_shape(work.settings() if work else {}, workers)
+            chunks = [Chunk(*item, self.signals) for item in enumerate(chunk_indices(self.signals.batch, shape))]
+            writer, records = self._begin(work, run, chunks, shape) if work else (None, {})
+            stack.enter_context(_resumable(work, records, len(chunks)))
+            if writer and workers and not writer.is_created:  # Workers would race to create it.
+                first = tuple(slice(0, size) for size in chunk_shape(shape, 1, _is_joint(self.job)))
+                _, (_, example) = next(run(_solve, [Chunk(0, first, self.signals)]))
+                writer.create(example)
+
+            def keep(chunk: Chunk, answer: tuple[Record, Arrays]) -> None:
+                record, arrays = answer
+                if writer and arrays:
+                    if not writer.is_created:
+                        writer.create(arrays)
+                    writer.write(chunk.index, arrays)
+                if work:
+                    work.record(chunk.number, record)
+                records[chunk.number] = record
+
+            solve = functools.partial(_solve_and_write, writer=writer) if workers else _solve
+            missing = [chunk for chunk in chunks if chunk.number not in records]
+            _behind(keep, _shown(run(solve, missing), chunks, missing, "recovering"))
             if writer:
-                with _resumable(work, records, len(chunks)):
-                    writer.finish(self.decimal)
+                writer.finish(self.decimal)
         return [records[chunk.number] for chunk in chunks]
 
     def _chunk_shape(self, earlier: Mapping[str, Any], workers: int) -> tuple[int, ...]:
@@ -134,7 +145,8 @@ class Stream:
         if tuple(earlier.get("signals", ())) == batch:
             return tuple(earlier["chunks"])
         sizes = (math.prod(value.shape[len(leading(name, value)) :]) for name, value in self.signals.arrays.items())
-        most = (_ENTRIES if torch.device(self.job.devices[0]).type == "cpu" else _GPU_ENTRIES) // (self.n + sum(sizes))
+        room = _BYTES if torch.device(self.job.devices[0]).type == "cpu" else _GPU_BYTES
+        most = room // ((self.n + sum(sizes)) * self.job.dtype.itemsize)
         if workers:
             most = min(most, -(-math.prod(batch) // (_CHUNKS_FOR_A_WORKER * workers)))
         stored = y.chunks[:-1] if isinstance(y, StoredArray) else None
@@ -164,7 +176,19 @@ def _is_joint(job: Job) -> bool:
     return bool((recipe[1] if recipe else job.shared).get("joint"))
 
 
-def _shown(results: Iterator[Any], chunks: Sequence[Chunk], missing: Sequence[Chunk], what: str) -> Iterator[Any]:
+def _behind(keep: Callable[..., None], results: Generator[Any, None, None]) -> None:
+    """Keep each result in another thread while the next is worked out, so that the solver never waits for the disk."""
+    with ThreadPoolExecutor(1) as pool, contextlib.closing(results):
+        pending = pool.submit(lambda: None)
+        for result in results:
+            pending.result()
+            pending = pool.submit(keep, *result)
+        pending.result()
+
+
+def _shown(
+    results: Iterator[Any], chunks: Sequence[Chunk], missing: Sequence[Chunk], what: str
+) -> Generator[Any, None, None]:
     total = sum(map(len, chunks))
     options = {"desc": what, "unit": " signals", "unit_scale": True, "leave": False, "disable": len(chunks) == 1}
     with progress_bar(total=total, initial=total - sum(map(len, missing)), **options) as bar:
@@ -203,17 +227,17 @@ def _checksum(value: Any) -> int:
     return total
 
 
-def _answers(job: Job, chunk: Chunk) -> dict[str, np.ndarray]:
-    return job.solve(chunk.read(job), chunk.index)
-
-
-def _solve(job: Job, chunk: Chunk, writer: ResultWriter | None, here: bool) -> Record:
+def _solve(job: Job, chunk: Chunk) -> tuple[Record, Arrays]:
     own, count = chunk.read(job), math.prod(chunk.batch)
-    arrays = job.solve(own, chunk.index, misfit=True, progress=here and len(chunk) == count and sys.stderr.isatty())
+    arrays = job.solve(own, chunk.index, misfit=True, progress=len(chunk) == count and sys.stderr.isatty())
     record = record_of(arrays, own.get("observed"), count, chunk.number == 0)
     del arrays["misfit"]
+    return record, arrays
+
+
+def _solve_and_write(job: Job, chunk: Chunk, writer: ResultWriter | None) -> tuple[Record, Arrays]:
+    """A worker writes its own chunks, and sends back only their records."""
+    record, arrays = _solve(job, chunk)
     if writer is not None:
-        if here and not writer.is_created:
-            writer.create(arrays)
         writer.write(chunk.index, arrays)
-    return record
+    return record, {}

@@ -207,9 +207,8 @@ def _write_bytes(path: Path, entry: Mapping[str, Any], place: Index, values: np.
 def _write_zarr(path: Path, entry: Mapping[str, Any], place: Index, values: np.ndarray) -> None:
     import zarr
 
-    array = zarr.open_array(path, mode="r+")
+    # Zarr's search for chunks that are all zero takes as long as writing them.
+    array = zarr.open_array(path, mode="r+").with_config({"write_empty_chunks": True})
     array[place] = values
     number = tuple(part.start // size for part, size in zip(place, array.chunks, strict=True))
-    key = array.metadata.encode_chunk_key(number)
-    if (path / key).exists():  # A chunk of zeros has no file.
-        sync(path / key)
+    sync(path / array.metadata.encode_chunk_key(number))

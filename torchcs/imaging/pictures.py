@@ -44,9 +44,8 @@ def read_image(path: str | os.PathLike[str]) -> Picture:
     try:
         with path.open("rb") as stream:
             if stream.read(4) in SIGNATURES and (fields := read_tiff(path)):
-                pixels, alpha, bits, profile = fields
-                alpha = None if alpha is None else torch.from_numpy(alpha.copy())
-                return Picture(torch.from_numpy(pixels.copy()), alpha, bits, profile)
+                alpha = None if fields[1] is None else torch.from_numpy(fields[1].copy())
+                return Picture(torch.from_numpy(fields[0].copy()), alpha, *fields[2:])
         # Given a name, Pillow maps an uncompressed TIFF into memory, and scrambles one that is marked as turned.
         with path.open("rb") as stream, Image.open(stream, formats=FORMATS) as file:
             check_memory(32 * file.width * file.height, f"The picture {path}", "Cut it into parts.")
