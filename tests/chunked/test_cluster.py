@@ -19,8 +19,10 @@ from torchcs.cli import main
 rng = np.random.default_rng(0)
 A = rng.normal(size=(12, 20)).astype("f4")
 Y = (rng.normal(size=(64, 20)) * (rng.random((64, 20)) < 0.1)) @ A.T
-OPTIONS = {"method": "admm-mcp", "lam": 0.1, "max_iter": 10}
+OPTIONS = {"method": "lasso", "backend": "torch", "lam": 0.1, "max_iter": 10}
 ARGUMENTS = ["recover", "A.npy", "y.npy", "--chunk-size=4", *(f"--{name}={value}" for name, value in OPTIONS.items())]
+
+INHERITED_TRIM = os.getenv("MALLOC_TRIM_THRESHOLD_")
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcs.ConvergenceWarning")
 
@@ -68,6 +70,7 @@ def assert_as_one_call(x, status):
 
 
 def test_each_worker_factorises_once_with_its_own_threads_and_device(client):
+    assert set(client.run(os.getenv, "MALLOC_TRIM_THRESHOLD_").values()) == {INHERITED_TRIM}
     client.run(exec, SPY, {})
     first, second = client.nthreads()
     client.run(exec, "import dask; dask.config.set({'torchcs.device': 'cpu:0'})", {}, workers=[first])

@@ -17,6 +17,7 @@ Map = Callable[[Callable[[Job, Any], Any], Sequence[Any]], Iterator[tuple[Any, A
 """Yields each chunk with ``function(job, chunk)``, in the order in which they finish."""
 
 LOOPBACK = "127.0.0.1"
+_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 _RETRIES = 2  # after an error, such as a hiccup of a network's file system. Dask itself repeats a dead worker's chunks.
 
 
@@ -48,19 +49,23 @@ def mapper(job: Job, workers: int | None = None, scheduler: str | None = None) -
 
 def local_cluster(workers: int) -> Any:
     """Processes that share this one's threads, and listen on the loopback address alone."""
+    import dask
     from distributed import LocalCluster
 
-    return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=max(1, torch.get_num_threads() // workers),
-        host=LOOPBACK,
-        dashboard_address=None,
-        worker_dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
-        # Ctrl-C reaches every process of the terminal. This one closes the others, which would print tracebacks.
-        preload=["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"],
-        silence_logs=logging.CRITICAL,
-    )
+    # Dask has glibc hand back every freed tensor at once, and faulting them in again slows a solver by a half.
+    environment = dask.config.get(_ENVIRONMENT)
+    with dask.config.set({_ENVIRONMENT: {k: v for k, v in environment.items() if k != "MALLOC_TRIM_THRESHOLD_"}}):
+        return LocalCluster(
+            n_workers=workers,
+            threads_per_worker=max(1, torch.get_num_threads() // workers),
+            host=LOOPBACK,
+            dashboard_address=None,
+            worker_dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+            # Ctrl-C reaches every process of the terminal. This one closes the others, which would print tracebacks.
+            preload=["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"],
+            silence_logs=logging.CRITICAL,
+        )
 
 
 def _itself(job: Job) -> Job:
