@@ -24,6 +24,7 @@ nav:
       - operators.md
       - penalties.md
       - files.md
+      - large.md
       - images.md
       - picture-network.md
       - scikit-learn.md
