@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.compiler import is_compiling
 
 from torchcs.base.autodiff import under_transform
 from torchcs.base.checks import check_number, has_values, unknown_name
@@ -48,21 +49,24 @@ class Bounded(nn.Module):
 
     def forward(self, like: Tensor) -> Scalar:
         """The value: a plain number while fixed, or a tensor with the precision and device of ``like``."""
-        return self.mapped(None, like)
+        if not is_compiling() and (place := _TOGETHER.get(_APART).get(self)) is not None:
+            vector, index = place
+            if like.dtype is vector.dtype and like.device == vector.device:
+                return vector.entries[index]
+        return self.mapped(_itself, like)
 
     __call__ = forward  # every layer asks for several values, and a module's own call would cost more than the answer
 
-    def mapped(self, function: Callable[[Any], Any] | None, like: Tensor) -> Scalar:
+    def mapped(self, function: Callable[[Any], Any], like: Tensor) -> Scalar:
         """``function(value)``, for a function of one number that is finite between the bounds.
 
         A network applies it once to the values of all its layers, so pass the same function each time.
         """
-        place = None if torch.compiler.is_compiling() else _TOGETHER.get({}).get(self)
+        place = None if is_compiling() else _TOGETHER.get(_APART).get(self)
         if place is not None:
             return as_real(place[0].mapped(function)[place[1]], like)
         raw, start, low, high = self.raw, self.start, self.low, self.high
-        value = start if raw is None else _within(as_real(raw, like), *_terms(start, low, high), low, high)
-        return value if function is None else function(value)
+        return function(start if raw is None else _within(as_real(raw, like), *_terms(start, low, high), low, high))
 
     @property
     def value(self) -> float:
@@ -79,6 +83,10 @@ class Bounded(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.start:.4g}" + (", learned" if self.raw is not None else "")
+
+
+def _itself(value: Any) -> Any:
+    return value
 
 
 def _terms(start: float, low: float, high: float) -> tuple[float, float]:
@@ -108,13 +116,14 @@ class _Vector:
         constants = _constants if has_values(raw) and not under_transform() else _constants.__wrapped__
         terms = constants(tuple([part.start for part in parts]), low, high, raw.dtype, raw.device)
         self.values = _within(raw, *terms, low, high)
-        self.entries: dict[Any, tuple[Tensor, ...]] = {None: self.values.unbind()}
+        self.entries, self.dtype, self.device = self.values.unbind(), raw.dtype, raw.device
+        self.images: dict[Any, tuple[Tensor, ...]] = {_itself: self.entries}
 
-    def mapped(self, function: Callable[[Any], Any] | None) -> tuple[Tensor, ...]:
-        if function is not None and function not in self.entries:
+    def mapped(self, function: Callable[[Any], Any]) -> tuple[Tensor, ...]:
+        if function not in self.images:
             with torch.set_grad_enabled(self.values.requires_grad):  # the first to ask may want no gradient
-                self.entries[function] = function(self.values).unbind()
-        return self.entries[function]
+                self.images[function] = function(self.values).unbind()
+        return self.images[function]
 
 
 @functools.lru_cache(maxsize=1024)
@@ -127,12 +136,13 @@ def _constants(
 
 
 _TOGETHER: ContextVar[dict[Bounded, tuple[_Vector, int]]] = ContextVar("learned values")
+_APART: dict[Bounded, tuple[_Vector, int]] = {}
 
 
 @contextlib.contextmanager
 def evaluated_together(modules: Iterable[nn.Module], like: Tensor) -> Iterator[None]:
     """Work out the learned `Bounded` values among these modules at once, and keep them until the block ends."""
-    if torch.compiler.is_compiling():  # the compiler merges the small operations itself
+    if is_compiling():  # the compiler merges the small operations itself
         yield
         return
     groups: dict[tuple[float, float, bool, bool], list[Bounded]] = {}

@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint as recompute
 
 from torchcs.base.checks import check_count, check_flag, has_values
 from torchcs.base.numerics import full_precision
-from torchcs.base.parameters import evaluated_together
+from torchcs.base.parameters import Bounded, evaluated_together
 from torchcs.core.batch import Batch
 from torchcs.core.bound import BoundNetwork
 from torchcs.core.layer import Layer
@@ -135,7 +135,7 @@ class Unrolled(nn.Module):
             if len(batch) > most:
                 tiles = torch.arange(len(batch), device=batch.y.device).tensor_split(-(-len(batch) // most))
                 return torch.cat([self._run(batch.select(rows), depth, history, modules) for rows in tiles], -2)
-        if any(map(_has_weights, modules)):
+        if any(_has_weights(part) for part in modules if type(part) is not Bounded):
             layers, centred = standard_form([batch.bind(layers[0]), *map(batch.weighted, layers[1:])], batch)
         else:
             layers, centred = [batch.bind(layers[0]), *layers[1:]], Centred(batch)

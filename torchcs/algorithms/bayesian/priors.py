@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcs.base.alphabets import Alphabet, check_alphabet
+from torchcs.base.autodiff import wants_grad
 from torchcs.base.checks import check_choice, check_flag
 from torchcs.base.numerics import norm, power, squared
 
@@ -84,7 +85,8 @@ class ScaleMixture(Prior):
         heights, slopes = lines - lines.gather(2, slopes.argmax(-1)[:, None, None].expand(2, -1, 1, 1))
         most = math.log2(torch.finfo(distances.dtype).max) - 8
         odds = (slopes * distances).add_(heights).clamp_min_(_LEAST_LOG / math.log(2)).clamp_max_(most).exp2_()
-        shares = odds / odds.sum(1, keepdim=True)
+        total = odds.sum(1, keepdim=True)
+        shares = odds / total if wants_grad(odds) else odds.div_(total)  # a second tensor this large costs page faults
         counts, energies = shares.sum(-1) + math.exp(_LEAST_LOG), (distances @ shares.mT)[:, 0]
         kept = _wiener_gains(variance, mixture)[0]
         learned = _maximisation(counts, mixture[:, 1], kept * (kept * energies / counts + variance), variance, r)
