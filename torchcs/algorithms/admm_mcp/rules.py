@@ -133,11 +133,17 @@ class Tracking(Rule):
         self.floor, self.tracking, self.keep = Bounded(floor), Bounded(tracking), keep
 
     def start(self, state: ADMMState, A: Operator, penalty: Any, given: PerSignal, warm: bool) -> ADMMState:
-        return state._replace(rho=_TRACKING_RHO * state.rho, base=A.reduced().pinv_norm(state.b))
+        R = A.reduced()
+        return state._replace(rho=_TRACKING_RHO * state.rho, base=R.pinv_norm(state.b) * self._per_entry(R, penalty))
 
     def shrink(self, v: Tensor, state: Any, rho: Tensor, R: Operator, penalty: Any, given: PerSignal) -> Tensor:
-        threshold = self.floor(rho) * state.base + self.tracking(rho) * R.pinv_norm(state.misfit)
-        return penalty.shrink(v, threshold / (min(R.shape) ** 0.5 / noise_gain(penalty)))
+        floor, tracking = self.floor(rho) * state.base, as_real(self.tracking(rho), rho)
+        return penalty.shrink(v, floor.addcmul(tracking, R.pinv_norm(state.misfit), value=self._per_entry(R, penalty)))
+
+    @staticmethod
+    def _per_entry(R: Operator, penalty: Any) -> float:
+        """From the norm of an error to the size of one entry, or of one group."""
+        return noise_gain(penalty) / min(R.shape) ** 0.5
 
 
 def rule_option(given: PerSignal) -> str | None:
