@@ -7,22 +7,14 @@ import dataclasses
 import sys
 import warnings
 from typing import Any
-from unittest import mock
 
 import torch
 from torch import Tensor
 
 import torchcs
-from torchcs import layers, penalties
 from torchcs.metrics import nmse_db, relative_error
 from torchcs.problems import Problem
 
-PENALTIES = {
-    "admm-mcp": penalties.MCP(),
-    "admm-scad": penalties.SCAD(),
-    "l0-admm": penalties.L0(),
-    "admm-lq": penalties.Lq(),
-}
 SIGNS = Problem(m=80, n=512, sparsity=15, matrix="sign", signal="sign", noise_std=1e-3)
 GAUSSIAN = Problem(m=64, n=160, sparsity=20, snr_db=40)
 CONDITIONED = Problem(m=64, n=160, sparsity=16, snr_db=40, matrix="conditioned")
@@ -50,45 +42,40 @@ def row(*cells: object) -> None:
 
 
 def sparsity() -> None:
-    """Success with a known sparsity: as published, with plain steps and a growing ρ, and by default."""
-    long = dataclasses.replace(SIGNS, m=170, n=1024, sparsity=31)
-    for label, problem in {"signs": SIGNS, "long": long, "Gaussian": GAUSSIAN, "conditioned": CONDITIONED}.items():
-        data, k = trials(problem), problem.sparsity
-        for name, penalty in PENALTIES.items():
-            solvers = (
-                torchcs.make_solver(name, sparsity=k, max_iter=300, published=True),
-                torchcs.Solver(layers.ADMM(penalty, sparsity=k), max_iter=300),
-                torchcs.make_solver(name, sparsity=k, max_iter=300),
-            )
-            row(
-                label,
-                f"`{name}`",
-                *(success(solver, data, 0.01 if problem.snr_db is None else 0.02) for solver in solvers),
-            )
+    """Success with a known sparsity: for each penalty, as published and by default."""
+    for label, problem in {"signs": SIGNS, "Gaussian": GAUSSIAN, "conditioned": CONDITIONED}.items():
+        data, tolerance = trials(problem), 0.01 if problem.snr_db is None else 0.02
+        for name in ("admm-mcp", "admm-scad", "l0-admm", "admm-lq"):
+            options = {"sparsity": problem.sparsity, "max_iter": 500}
+            solvers = (torchcs.make_solver(name, published=flag, **options) for flag in (True, False))
+            row(label, f"`{name}`", *(success(solver, data, tolerance) for solver in solvers))
 
 
-def grid() -> None:
-    """Success of admm-mcp with no option: as published, and by default."""
-    for label, problem, tolerance in (("signs", SIGNS, 0.01), ("Gaussian", GAUSSIAN, 0.02)):
+def nothing() -> None:
+    """admm-mcp with no option: the median NMSE of the grid alone, and by default."""
+    usual = Problem(m=100, n=200, sparsity=20, snr_db=40)
+    changes: dict[str, dict[str, Any]] = {
+        "as it is": {},
+        "20 dB": {"snr_db": 20},
+        "no noise": {"snr_db": None},
+        "40 non-zeros": {"sparsity": 40},
+        "condition number 100": {"matrix": "conditioned"},
+        "0/1 entries": {"matrix": "binary"},
+        "entries of ±1": {"signal": "sign"},
+        "compressible": {"signal": "compressible"},
+    }
+    solver = torchcs.make_solver("admm-mcp")
+    for label, change in changes.items():
+        data = trials(dataclasses.replace(usual, **change))
+        runs = (run(part, data) for part in (solver.sure, solver))
+        row(label, *(f"{nmse_db(found, x).median():.1f} ({spent:,.0f})" for found, x, spent in runs))
+
+
+def paper() -> None:
+    """Success of admm-mcp with no option on the paper's problems: as published, and by default."""
+    for problem in (SIGNS, dataclasses.replace(SIGNS, m=110, sparsity=25)):
         solvers = (torchcs.make_solver("admm-mcp", max_iter=300, published=True), torchcs.make_solver("admm-mcp"))
-        row(label, *(success(solver, trials(problem), tolerance) for solver in solvers))
-
-
-def lam() -> None:
-    """The median NMSE with the λ whose threshold is 3σ: with continuation alone, and by default."""
-    easy = dataclasses.replace(GAUSSIAN, sparsity=10)
-    for label, problem in {"easy": easy, "Gaussian": GAUSSIAN, "conditioned": CONDITIONED}.items():
-        data = trials(problem)
-        energy = data[0].A.square().sum(0).mean()
-        threshold = 3 * torch.as_tensor(data[0].noise_std).mean() / energy.sqrt()
-        for name, penalty in PENALTIES.items():
-            options = {"lam": float(penalty.lam_for(threshold, 1 / energy))}
-            solvers = (
-                torchcs.Solver(layers.ADMM(penalty, **options), max_iter=300),
-                torchcs.make_solver(name, max_iter=300, **options),
-            )
-            runs = (run(solver, data) for solver in solvers)
-            row(label, f"`{name}`", *(f"{nmse_db(found, x).median():.1f} ({spent:.0f})" for found, x, spent in runs))
+        row(problem.m, problem.sparsity, *(success(solver, trials(problem), 0.01) for solver in solvers))
 
 
 def lca() -> None:
@@ -111,37 +98,7 @@ def madmm() -> None:
         row(q, m, *(success(solver, data, 0.0) for solver in solvers))
 
 
-def constants() -> None:
-    """Each default, and the same with one of its constants changed or switched off."""
-
-    def vary(module: str, changes: dict[str, float], name: str, problem: Problem, **options: Any) -> None:
-        data = trials(problem)
-
-        def outcome() -> str:
-            found, x, spent = run(torchcs.make_solver(name, max_iter=500, **options), data)
-            return f"{relative_error(found, x).mean():.4f} ({spent:.0f})"
-
-        default = outcome()
-        for constant, value in changes.items():
-            with mock.patch(f"torchcs.algorithms.{module}.{constant}", value):
-                row(f"`{name}`", f"`{constant}` = {value:g}", default, outcome())
-
-    noisy = Problem(m=100, n=256, sparsity=20, columns="raw", noise_std=0.5)
-    dense = dataclasses.replace(noisy, sparsity=40, noise_std=0.0)
-    levels = Problem(m=30, n=100, sparsity=10, alphabet=tuple(range(-5, 6)))
-    ternary = dataclasses.replace(levels, m=50, alphabet=(-1, 0, 1))
-    vary("admm_mcp.rules", {"_SETTLING": 1, "_SPARSITY_GROWTH": 1}, "admm-mcp", SIGNS, sparsity=15)
-    vary("admm_mcp.rules", {"_ANNEALING": 1}, "l0-admm", SIGNS, sparsity=15)
-    vary("admm_mcp.rules", {"_CONTINUATION": 0.5}, "admm-lq", GAUSSIAN, lam=0.002)
-    vary("admm_mcp.rules", {"_PROX_GROWTH": 1}, "admm-mcp", GAUSSIAN, lam=0.02)
-    vary("admm_mcp.rules", {"_PROX_GROWTH": 1}, "admm-mcp", Problem(columns="unit", snr_db=40), lam=0.015)
-    vary("lca_admm.schedules", {"_ENTRY_COST": 2, "_LAST_THRESHOLD": 0}, "lca-admm", noisy, noise_std=0.5)
-    vary("lca_admm.schedules", {"_DENSEST": 1, "_MOST_DAMPING": 1e9}, "lca-admm", dense)
-    vary("madmm.layer", {"_LAM": 0.01, "_GROWTH": 1, "_OVERSHOOT": 0}, "madmm", levels, alphabet=levels.alphabet)
-    vary("madmm.layer", {"_MARGIN": 1}, "madmm", ternary)
-
-
-TABLES = {table.__name__: table for table in (sparsity, grid, lam, lca, madmm, constants)}
+TABLES = {table.__name__: table for table in (sparsity, nothing, paper, lca, madmm)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", torchcs.ConvergenceWarning)

@@ -7,11 +7,12 @@ docs/measurements/admm-forms.md has the problems on which the constants were che
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchcs.algorithms.admm.rule import ADMMState, Rule
 from torchcs.algorithms.admm_mcp.rules import KnownSparsity, sparsity_of
-from torchcs.base.numerics import column, eps, kth_largest, nonzero, norm
+from torchcs.base.numerics import column, eps, exceeds, kth_largest, nonzero, norm
 from torchcs.base.schedules import extended, grow
 from torchcs.core.options import PerSignal
 from torchcs.core.problem.standard_form import in_user_weights
@@ -23,7 +24,8 @@ from torchcs.strategies.scores import most_nonzeros
 _SEARCH_RHO = 0.02  # in units of c²; so small that the steps do not depend on the conditioning of A
 _SEARCH_THRESHOLD = 2.25  # a lower one fits the noise before it has the support, and a higher one is slower
 
-_UNIVERSAL_SHARE = 0.8  # of the universal threshold, since the firm one also removes entries a little above θ
+_UNIVERSAL_SHARE = 0.87  # of the universal threshold, since the firm one also removes entries a little above θ
+_FAINT, _DISCOUNT, _LEAST_SHARE = 4.0, 0.75, 0.3  # j entries under 4θ take 0.75·ln j off ln n, but leave 30% of it
 _FIRST_RHO, _GROWTH = 0.6, 1.04  # the first in units of c²
 # A fit to k columns leaves the others the energy c²(1 − k/m). ρ grows to several times that, or single entries near the
 # threshold would flicker. Groups are seldom near it, and their crowded supports converge slowly at a large ρ.
@@ -49,6 +51,7 @@ class Search(Rule):
 class NoiseLevel(Rule):
     """θ is a multiple of the noise in a least-squares fit of k non-zeros, ‖y − Au‖·√m/(c·(m − k)).
 
+    The multiple is near √(2·ln n). As in control of the false discovery rate, it falls where many entries are faint.
     A start with more than `most_nonzeros` could leave no residual to read, so only its largest entries are kept.
     """
 
@@ -65,6 +68,8 @@ class NoiseLevel(Rule):
             freedom=column(max(m - most, 1), u),  # m − k
             least_freedom=column(max(m - most, 1), u),
             rho_per_freedom=(1 + _FLICKER / size) / m * state.rho,
+            share=column(1.0, u),  # of the multiple
+            discount=column(_DISCOUNT / (size * math.log(max(n, 2))), u),
             rounding=eps(u) ** 0.5 / 10 * norm(state.b),  # a misfit this small is the solver's own error
         )
 
@@ -72,16 +77,21 @@ class NoiseLevel(Rule):
         return penalty.shrink(v, self._threshold(state))
 
     def _threshold(self, state: Any) -> Tensor:
-        return state.base * norm(state.misfit).maximum(state.rounding) / state.freedom
+        return state.share * state.base * norm(state.misfit).maximum(state.rounding) / state.freedom
 
     def report(self, state: Any, penalty: Any) -> dict[str, Tensor]:
         threshold = in_user_weights(self._threshold(state).detach(), penalty)
         return {"threshold": threshold[:, 0], "sparsity": sparsity_of(state.u, penalty)}
 
     def advance(self, before: ADMMState, after: Any, A: Operator) -> ADMMState:
-        count = norm(after.u.detach().sgn()).square()  # several times as fast as count_nonzero
+        with torch.no_grad():
+            sizes = after.u.abs()
+            count = sizes.sign().sum(-1, keepdim=True)  # several times as fast as count_nonzero
+            faint = count - exceeds(sizes, _FAINT * self._threshold(before)).sum(-1, keepdim=True)
+        share = (1 - after.discount * faint.log1p()).clamp(min=_LEAST_SHARE).sqrt()
         freedom = (A.shape[0] - count).maximum(after.least_freedom)
-        return after._replace(rho=grow(after.rho, _GROWTH, after.rho_per_freedom * freedom), freedom=freedom)
+        rho = grow(after.rho, _GROWTH, after.rho_per_freedom * freedom)
+        return after._replace(rho=rho, freedom=freedom, share=share)
 
     def unfinished(self, before: Any, after: Any, moved: Tensor, size: Tensor) -> Tensor:
         return _stricter_without_noise(moved / size, norm(after.misfit) / nonzero(norm(after.b)))
