@@ -156,7 +156,10 @@ def kth_largest(values: Tensor, k: Tensor, most: int) -> Tensor:
     n = values.shape[-1]
     plain = values.device.type == "cpu" and has_values(values) and not (values.requires_grad or under_transform())
     if plain and n <= _SHORT_ROW and values.numel() >= _WORTH_SORTING:
-        return torch.from_numpy(np.sort(values.numpy())).gather(-1, (n - k).clamp(0, n - 1)) * (k <= n)
+        places = (n - k).clamp(0, n - 1)
+        first, last = map(int, places.aminmax())
+        ordered = np.partition(values.numpy(), first) if first == last else np.sort(values.numpy())
+        return torch.from_numpy(ordered).gather(-1, places) * (k <= n)
     largest = values.topk(min(most, n)).values
     return largest.gather(-1, k.clamp(1, largest.shape[-1]) - 1) * (k <= n)
 

@@ -24,8 +24,8 @@ from torchcs.strategies.scores import most_nonzeros
 _SEARCH_RHO = 0.02  # in units of c²; so small that the steps do not depend on the conditioning of A
 _SEARCH_THRESHOLD = 2.25  # a lower one fits the noise before it has the support, and a higher one is slower
 
-_UNIVERSAL_SHARE = 0.87  # of the universal threshold, since the firm one also removes entries a little above θ
-_FAINT, _DISCOUNT, _LEAST_SHARE = 4.0, 0.75, 0.3  # j entries under 4θ take 0.75·ln j off ln n, but leave 30% of it
+_UNIVERSAL_SHARE = 0.93  # of the universal threshold, since the firm one also removes entries a little above θ
+_FAINT, _DISCOUNT, _LEAST_SHARE = 4.0, 0.9, 0.3  # j entries under 4θ take 0.9·ln j off ln n, but leave 30% of it
 _FIRST_RHO, _GROWTH = 0.6, 1.04  # the first in units of c²
 # A fit to k columns leaves the others the energy c²(1 − k/m). ρ grows to several times that, or single entries near the
 # threshold would flicker. Groups are seldom near it, and their crowded supports converge slowly at a large ρ.
