@@ -1,16 +1,20 @@
-"""Small parts for layers and recipes: cheap arithmetic with learned factors, and other names for ``learn=``."""
+"""Small parts for layers and recipes: learned factors, other names for ``learn=``, and what quick passes share."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from torchcs.base.checks import unknown_name
 from torchcs.base.numerics import Scalar, nonzero
 from torchcs.base.parameters import Bounded, Learn
 from torchcs.core.batch import Batch
 from torchcs.core.layer import Layer, State
 from torchcs.operators import Operator
+
+Gains = Mapping[str, float] | None
 
 _NORM_SLACK = 1.25  # on ‖A‖², which a small Gaussian matrix can exceed its limit by
 _SPREAD = 0.25  # of the column norms, relative to their size; that of 10 Gaussian entries is 0.22
@@ -26,6 +30,33 @@ def blend(start: Tensor, end: Tensor, share: Scalar) -> Tensor:
 def scaled(value: Tensor, factor: Scalar) -> Tensor:
     """factor·value, at no cost for the usual factor of 1."""
     return value if isinstance(factor, float) and factor == 1 else factor * value
+
+
+def one_more(value: Scalar) -> Scalar:
+    """For `Bounded.mapped`, which needs the same function in every layer."""
+    return 1 + value
+
+
+def reciprocal(value: Scalar) -> Scalar:
+    """Likewise."""
+    return 1 / value
+
+
+def factors(gains: Gains, *names: str) -> list[Bounded]:
+    """A learnable factor for each name, which starts at 1 unless ``gains`` has it."""
+    for name in (gains or {}).keys() - set(names):
+        raise ValueError(unknown_name("name in gains:", name, names))
+    return [Bounded((gains or {}).get(name, 1.0), name=name) for name in names]
+
+
+def log_choices(n: float, k: Tensor) -> Tensor:
+    """ln C(n, k)."""
+    return math.lgamma(n + 1) - (k + 1).lgamma() - (n + 1 - k).lgamma()
+
+
+def paced(cooling: float, A: Operator) -> float:
+    """A threshold's factor for n = 2m, slowed for a wider A, whose projection removes only m/n of the error."""
+    return cooling ** (min(1, 2 * A.shape[0] / A.shape[1]) ** 0.5)
 
 
 def like_random(A: Operator) -> Tensor:

@@ -50,7 +50,16 @@ def test_tall_problem_is_near_least_squares_on_the_support_also_when_cut_short()
     best = error((torch.linalg.pinv(on_support) @ y[..., None])[..., 0], x).mean()
     assert error(solve(A, y).x, x).mean() < 1.5 * best
     with pytest.warns(torchcs.ConvergenceWarning):  # by now θ has let in most of the noise
-        assert error(solve(A, y, max_iter=160).x, x).mean() < 1.5 * best
+        assert error(solve(A, y, cooling=0.95, max_iter=160).x, x).mean() < 1.5 * best
+
+
+def test_quick_pass_answers_sparse_signals_and_hands_on_dense_ones():
+    A, x, y, _ = paper_problem(0.05, count=6, sparsity=12)
+    y[-1] = A[:, :60].sum(-1)
+    default, careful = solve(A, y), solve(A, y, cooling=0.95)
+    assert (2 * default.info["total_iterations"][:-1] < careful.iterations[:-1]).all()
+    assert error(default.x, x)[:-1].median() < 1.06 * error(careful.x, x)[:-1].median()
+    assert default.info["total_iterations"][-1] > default.iterations[-1]
 
 
 def test_steps_follow_the_equations():

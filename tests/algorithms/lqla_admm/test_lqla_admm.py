@@ -105,6 +105,15 @@ def test_each_penalty_ignores_gross_errors(penalty):
     assert relative_error(recover(A, y, "lqla-admm", penalty=penalty, max_iter=500).x, x).max() < 0.02
 
 
+def test_quick_pass_answers_in_light_noise_and_hands_on_heavy_noise():
+    A, x, light, _ = draw(3, m=60)
+    y = torch.cat([light, draw(3, m=60, noise="gaussian", snr_db=20).y[:1]])
+    default, careful = (recover(A, y, "lqla-admm", **own) for own in ({}, {"growth": 1.02}))
+    assert (8 * default.info["total_iterations"][:3] < careful.info["total_iterations"][:3]).all()
+    assert nmse_db(default.x[:3], x).median() < nmse_db(careful.x[:3], x).median() + 0.5
+    torch.testing.assert_close(default.x[3], careful.x[3], atol=1e-3, rtol=0)
+
+
 def test_only_the_smoothed_loss_settles():
     A, _, y, _ = draw(4, m=100, n=256, sparsity=15)
     assert recover(A, y, "lqla-admm", strength=1.0, max_iter=500).converged.all()
@@ -123,7 +132,7 @@ def test_each_search_raises_mu_in_heavy_noise(options):
 def test_noise_std_of_each_signal_bounds_its_mu():
     A, _, y, level = draw(1)
     result = recover(A, y.expand(2, -1), "lqla-admm", noise_std=torch.cat([level / 100, level * 100]))
-    assert result.info["mu"][0] == recover(A, y, "lqla-admm").info["mu"]
+    assert result.info["mu"][0] == recover(A, y, "lqla-admm", growth=1.02).info["mu"]
     assert result.info["mu"][1] > 1.5 * result.info["mu"][0]
 
 

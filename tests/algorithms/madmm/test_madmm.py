@@ -156,3 +156,10 @@ def test_short_training_improves_the_network(alphabet, tied, train_briefly):
     problem = Problem(m=30, n=50, sparsity=4, alphabet=TERNARY, snr_db=20)
     before, after = train_briefly(torchcs.make_unrolled("madmm", 6, alphabet=alphabet, tied=tied), problem)
     assert after < before - 3
+
+
+def test_stopping_early_for_rounding_changes_no_answer():
+    A, _, y, _ = Problem(m=40, n=100, sparsity=10, alphabet=(-1, 0, 1)).draw(20, seed=0)
+    early, full = (torchcs.recover(A, y, "madmm", alphabet=(-1, 0, 1), **own) for own in ({}, {"tol": 1e-5}))
+    assert torch.equal(early.x, full.x)
+    assert 1.2 * early.iterations.median() < full.iterations.median()

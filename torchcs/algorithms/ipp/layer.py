@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from torchcs.algorithms.parts import blend, renamed, scaled
+from torchcs.algorithms.parts import blend, one_more, renamed, scaled
 from torchcs.base.checks import check_choice, check_count, check_number
 from torchcs.base.numerics import column, eps, nonzero, norm, peak, relative
 from torchcs.base.parameters import Bounded, Learn
@@ -20,6 +20,7 @@ from torchcs.core.options import Option
 from torchcs.operators import Operator
 from torchcs.penalties import Group, Shrinkage
 from torchcs.penalties.base import check_shrinkage, levels
+from torchcs.penalties.group import noise_gain
 
 _SPAN = 1e-14  # how far the default iteration limit lets the threshold fall: the paper's 300 stages at 0.9
 _SPARE_ITERATIONS = 1000  # a round allowance for x to settle at a given last threshold
@@ -73,6 +74,7 @@ class IPP(Layer[IPPState]):
 
     data_loss = "squared"
     _first_threshold = 3.0  # in units of max|A†y|, from section III-A
+    scales_groups = False  # a network on the user's own `Group` keeps the thresholds with which it was trained
 
     def __init__(
         self,
@@ -93,6 +95,7 @@ class IPP(Layer[IPPState]):
         super().__init__(noise_std=noise_std, threshold=threshold)
         check_choice("schedule", schedule, ("cooling", "tracking"))
         self.penalty, self.tracks = check_shrinkage(penalty), schedule == "tracking"
+        self.scales_groups = not isinstance(penalty, Group)
         if self.tracks and (threshold is not None or noise_std is not None):
             raise ValueError("schedule='tracking' learns the noise level, so it takes no threshold or noise_std.")
         self.cooling = check_number("cooling", cooling, 0, 1)
@@ -116,22 +119,22 @@ class IPP(Layer[IPPState]):
         move = R.pinv(R.misfit(z, b))
         x = z + move
         if self.tracks:
-            size = _per_measurement(move if x0 is None else R.pinv(b), A)
-            return IPPState(x, x, x, _per_measurement(move, A), zero, b, radius, size, zero)
+            size = self._error(move if x0 is None else R.pinv(b), A)
+            return IPPState(x, x, x, self._error(move, A), zero, b, radius, size, zero)
         first = self._first_threshold * peak(levels(self.penalty, move.abs()))
         last = self.given.column("threshold", y) if "threshold" in self.given else self._span(y) * first
         return IPPState(x, x, x, torch.maximum(first, last), zero, b, radius, first, last)
 
     def forward(self, state: IPPState, A: Operator) -> IPPState:
         threshold = self._threshold(state)
-        w, mu_x, mu_z = self.momentum(threshold), self.x_relaxation(threshold), self.z_relaxation(threshold)
-        extrapolated = blend(state.previous, state.x, 1 + w)  # line 5
+        mu_x, mu_z = self.x_relaxation(threshold), self.z_relaxation(threshold)
+        extrapolated = blend(state.previous, state.x, self.momentum.mapped(one_more, threshold))  # line 5
         z = self.penalty.shrink(blend(state.z, extrapolated, mu_z), scaled(threshold, mu_z))  # line 6
         relaxed = blend(state.x, z, mu_x)  # eq. 30
         projected = self._project(relaxed, state, A)  # line 7
         after = state._replace(x=blend(relaxed, projected, self.step(threshold)), previous=state.x, z=z)
         if self.tracks:
-            return after._replace(threshold=_per_measurement(projected - relaxed, A))
+            return after._replace(threshold=self._error(projected - relaxed, A))
         return self._cooled(after, A)  # line 10
 
     def estimate(self, state: IPPState) -> Tensor:
@@ -155,6 +158,10 @@ class IPP(Layer[IPPState]):
         threshold = decay(state.threshold, self.cooling, state.last_threshold, when=iteration == 0)
         return state._replace(threshold=threshold, iteration=iteration)
 
+    def _error(self, move: Tensor, A: Operator) -> Tensor:
+        """The error of one coefficient, or of one group, that this move shows."""
+        return norm(move) / (math.sqrt(min(A.shape)) / (noise_gain(self.penalty) if self.scales_groups else 1))
+
     def _span(self, y: Tensor) -> float:
         """The last threshold over the first, unless the last is given."""
         return eps(y) ** 2
@@ -173,7 +180,3 @@ class IPP(Layer[IPPState]):
 
 def _relaxation(name: str, value: float) -> Bounded:
     return Bounded(check_number(name, value, 0, 1, closed=True), name=name)
-
-
-def _per_measurement(move: Tensor, A: Operator) -> Tensor:
-    return norm(move) / math.sqrt(min(A.shape))

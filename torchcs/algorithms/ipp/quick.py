@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchcs.algorithms.ipp.layer import IPP, IPPState
-from torchcs.algorithms.parts import any_like_random, blend, like_random
-from torchcs.base.numerics import column, eps, exceeds, median, nonzero, norm, peak, relative, running_sums
+from torchcs.algorithms.parts import any_like_random, blend, like_random, log_choices, paced
+from torchcs.base.numerics import column, eps, exceeds, nonzero, norm, peak, relative, running_sums
 from torchcs.base.schedules import extended, grow
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
@@ -16,6 +16,7 @@ from torchcs.core.methods.recipe import Solve
 from torchcs.core.options import Option
 from torchcs.operators import Operator
 from torchcs.penalties.base import levels
+from torchcs.penalties.group import mean_size, noise_gain
 from torchcs.strategies.fallback import Fallback, beyond_luck, leaves_only_noise, shortened
 from torchcs.strategies.scores import misfit
 from torchcs.strategies.warm_start import WarmStart
@@ -84,8 +85,7 @@ class InsideBall(QuickIPP):
         return torch.addcmul(v, excess.sign(), R.regress(r, rho))
 
     def _cooled(self, state: IPPState, A: Operator) -> IPPState:
-        pace = min(1, 2 * A.shape[0] / A.shape[1]) ** 0.5  # a projection removes only m/n of the error
-        return state._replace(threshold=self.cooling**pace * state.threshold)
+        return state._replace(threshold=paced(self.cooling, A) * state.threshold)
 
 
 class NoiseFloor(QuickIPP):
@@ -102,15 +102,16 @@ class NoiseFloor(QuickIPP):
         # The largest singular value is left out, since that of a matrix with a mean is far above the rest.
         total = n * A.column_energy()
         typical = column(nonzero((total - A.norm().square()).maximum(total / n)) / max(1, min(m, n) - 1), y)
-        z = y.new_zeros(len(y), n) if x0 is None else x0
+        z = y.new_zeros(y.shape[0], n) if x0 is None else x0
         x = A.reduced().ridge(z, b, _MOST_DAMPING * typical)
         first = peak(levels(self.penalty, (x - z).abs()))
         if x0 is not None:
-            first = first.maximum(_fitted_noise(levels(self.penalty, x0.abs()), misfit(A, y, x0)[:, None], m))
+            first = first.maximum(
+                _fitted_noise(levels(self.penalty, x0.abs()), misfit(A, y, x0)[:, None], m, mean_size(self.penalty))
+            )
         first = self.width * first
-        # More zeros for each measurement need a higher floor, and so do levels that are the norms of groups.
-        width = self.width * math.sqrt((1 + 2 * math.log(max(1, n / m) / 2) / _LAST_FLOOR**2) / n)
-        unit = width * median(levels(self.penalty, torch.ones_like(z.real)))
+        widening = 1 + 2 * math.log(max(1, n / m) / 2) / _LAST_FLOOR**2  # with more zeros, fewer of them may pass
+        unit = column(self.width * noise_gain(self.penalty) * math.sqrt(widening / n), y)
         return extended(
             IPPState(x, x, x, first, zero, b, zero, first, zero),
             ceiling=first,
@@ -153,7 +154,7 @@ def _ridge_step(R: Operator, r: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
     return R.adjoint(coefficients), rho * norm(coefficients)
 
 
-def _fitted_noise(sizes: Tensor, unfitted: Tensor, m: int) -> Tensor:
+def _fitted_noise(sizes: Tensor, unfitted: Tensor, m: int, group: float) -> Tensor:
     """A threshold for the entries with which a fit explains the noise, or 0 if no others stand out.
 
     The energy of all but the k largest, and the share of ‖y‖ that is ``unfitted``, stand for what those k would leave.
@@ -162,15 +163,14 @@ def _fitted_noise(sizes: Tensor, unfitted: Tensor, m: int) -> Tensor:
     tails = running_sums((ordered / nonzero(ordered[:, :1])).square().flip(-1)).flip(-1)[:, :m]
     k = torch.arange(tails.shape[-1], dtype=sizes.dtype, device=sizes.device)
     left = (tails / nonzero(tails[:, :1]) + unfitted.square()).sqrt()
-    evidence, best = _evidence(left, k, m, sizes.shape[-1]).max(-1, keepdim=True)
+    evidence, best = _evidence(left, k, m, sizes.shape[-1], group).max(-1, keepdim=True)
     return ordered.gather(-1, best) * (evidence > 0)
 
 
-def _evidence(left: Tensor, k: Tensor, m: int, n: int) -> Tensor:
+def _evidence(left: Tensor, k: Tensor, m: int, n: int, group: float) -> Tensor:
     """How much better than luck it is that k of n entries leave this share of the norm, as a log-likelihood."""
     free = (m - k).relu()
-    choices = math.lgamma(n + 1) - (k + 1).lgamma() - (n - k + 1).lgamma()
-    return torch.xlogy(free / 2, free / m) - free * left.log() - choices - _PROOF
+    return torch.xlogy(free / 2, free / m) - free * left.log() - log_choices(n / group, k / group) - _PROOF
 
 
 def _significant(A: Operator, y: Tensor, x: Tensor) -> Tensor:
@@ -179,21 +179,21 @@ def _significant(A: Operator, y: Tensor, x: Tensor) -> Tensor:
     return x * exceeds(x.abs() * A.column_norms(), noise)
 
 
-def _stands_in_ball(batch: Batch, x: Tensor) -> Tensor:
-    return like_random(batch.A) & beyond_luck(batch, _significant(batch.A, batch.y, x))
+def _stands_in_ball(batch: Batch, x: Tensor, *, group_size: float = 1.0) -> Tensor:
+    return like_random(batch.A) & beyond_luck(batch, _significant(batch.A, batch.y, x), group_size=group_size)
 
 
-def _stands_at_noise(batch: Batch, x: Tensor) -> Tensor:
+def _stands_at_noise(batch: Batch, x: Tensor, *, group_size: float = 1.0) -> Tensor:
     """With even columns θ itself bounds the residual's correlations, so only other matrices need the look at them."""
     kept = _significant(batch.A, batch.y, x)
     white = like_random(batch.A) | leaves_only_noise(batch, kept)
-    return white & beyond_luck(batch, kept) & (misfit(batch.A, batch.y, x) <= _NOISIEST)
+    return white & beyond_luck(batch, kept, group_size=group_size) & (misfit(batch.A, batch.y, x) <= _NOISIEST)
 
 
-def _score(A: Operator, y: Tensor, x: Tensor) -> Tensor:
+def _score(A: Operator, y: Tensor, x: Tensor, *, group_size: float = 1.0) -> Tensor:
     """Lower is better. Answers that are no better than luck tie, so an exact fit stands for a dense signal."""
     k = torch.count_nonzero(_significant(A, y, x), -1).to(y.real.dtype)
-    return -_evidence(misfit(A, y, x), k, *A.shape).relu()
+    return -_evidence(misfit(A, y, x), k, *A.shape, group_size).relu()
 
 
 def with_quick_pass(solve: Solve, careful: IPP, rule: nn.Module, noise_std: Option, width: float) -> BaseSolver:

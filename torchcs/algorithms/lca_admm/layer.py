@@ -3,11 +3,20 @@
 import torch
 from torch import Tensor
 
-from torchcs.algorithms.lca_admm.schedules import FIRST_RHO, Balanced, Cooling, Search, extrapolate, with_momentum
-from torchcs.algorithms.lca_admm.state import LCAState, damping, step_length
+from torchcs.algorithms.lca_admm.schedules import (
+    FIRST_RHO,
+    MOST_DAMPING,
+    Balanced,
+    Cooling,
+    Search,
+    extrapolate,
+    with_momentum,
+)
+from torchcs.algorithms.lca_admm.state import LCAState, Step, damping, step_length
+from torchcs.algorithms.parts import Gains, factors, reciprocal, scaled
 from torchcs.base.checks import check_flag
 from torchcs.base.numerics import as_real, column, eps, nonzero, norm, peak
-from torchcs.base.parameters import Bounded, Learn
+from torchcs.base.parameters import Learn
 from torchcs.core.layer import Layer
 from torchcs.core.options import Option
 from torchcs.operators import Operator
@@ -48,6 +57,8 @@ class LCAADMM(Layer[LCAState]):
         nonnegative: Constrain x to be at least 0.
         learn: Among ``lam``, ``rho``, ``threshold``, ``eta``; ``step``, a factor on w; and for p = 1 ``keep``, a
             factor on the threshold's dual.
+        gains: Where those factors start, by name. By default at 1. With ``keep``, any p has that dual.
+        schedule: A rule for θ and ρ in place of the one that the options imply.
 
     Examples:
         >>> from torchcs import Solver
@@ -73,13 +84,16 @@ class LCAADMM(Layer[LCAState]):
         weights: Weights = None,
         nonnegative: bool = False,
         learn: Learn = False,
+        gains: Gains = None,
+        schedule: Cooling | None = None,
     ) -> None:
         super().__init__(lam=lam, threshold=threshold, noise_std=noise_std, rho=rho)
         self.shrinkage = Sigmoid(p, eta, weights=weights, nonnegative=nonnegative)
         self.nesterov, convex = check_flag("nesterov", nesterov), self.shrinkage.p == 1
-        self.schedule = (Balanced if convex else Search if threshold is None else Cooling)(cooling)
-        self.lam_gain, self.rho_gain, self.threshold_gain, self.step = Bounded(), Bounded(), Bounded(), Bounded()
-        self.keep = Bounded() if convex else None
+        self.schedule = schedule or (Balanced if convex else Search if threshold is None else Cooling)(cooling)
+        *always, keep = factors(gains, "lam", "rho", "threshold", "step", "keep")
+        self.lam_gain, self.rho_gain, self.threshold_gain, self.step = always
+        self.keep = keep if convex or "keep" in (gains or {}) else None
         if convex:
             self.max_iter, self.tolerances = 20000, (2e-5, 1e-7)
             self.iterates = () if nesterov else ("x", "centre", "misfit", "z", "w")
@@ -90,6 +104,7 @@ class LCAADMM(Layer[LCAState]):
         usual = nonzero(column(A.column_energy(), y)).sqrt() / m**0.5
         lam = torch.maximum(self.given.column("lam", y), _LEAST_LAM * usual) if "lam" in self.given else usual
         size, top = nonzero(norm(y)), peak(levels(R.pinv(b)))
+        top = torch.where(top > 0, top, size / (usual * m))
         rho = self.given.column("rho", y) if "rho" in self.given else FIRST_RHO / size
         floor = max(100 * eps(y), _LEAST_THRESHOLD) * top
         if x0 is None:
@@ -98,36 +113,35 @@ class LCAADMM(Layer[LCAState]):
             misfit, first_to_drop = R(x0) - b, levels(x0).topk(min(m // 2 + 1, n)).values[:, -1:]
             top = torch.maximum(peak(levels(R.pinv(-misfit))), 2 * first_to_drop * (m // 2 < n))
         zeros = torch.zeros_like(b)
-        state = LCAState(x0, x0, misfit, zeros, zeros, b, size, lam, rho, torch.maximum(top, floor), floor)
-        state = self.schedule.start(state, A, self.given)
+        threshold, least = torch.maximum(top, floor), lam / nonzero(MOST_DAMPING * A.column_energy())
+        state = LCAState(x0, x0, misfit, zeros, zeros, b, size, lam, rho, threshold, floor, rho, least)
+        state = self.schedule.start(state, A, self.given, self.shrinkage)
         return with_momentum(state) if self.nesterov else state
 
     def forward(self, state: LCAState, A: Operator) -> LCAState:
         R, b = A.reduced(), state.b
-        u, misfit = _ridge(state, R, damping(state) * self.lam_gain(b) / self.rho_gain(b))  # eq. 20; misfit = Au − y
-        w = self.step(b) * (state.w - state.rho * (misfit - state.z))  # eq. 25
+        weight = scaled(scaled(damping(state), self.lam_gain(b)), self.rho_gain.mapped(reciprocal, b))
+        u, misfit = _ridge(state, R, weight)  # eq. 20; misfit = Au − y
+        w = scaled(torch.addcmul(state.w, state.rho, state.z - misfit), self.step(b))  # eq. 25
         threshold = self.schedule.threshold(state, R)
         rho = state.rho if "rho" in self.given else self.schedule.rho(state, threshold, misfit, A)
-        z = shrink_norm(misfit - w / rho, self.rho_gain(b) * rho)  # eq. 12
-        u, x, centre = self._threshold(u, state, threshold)  # eq. 9
-
-        after = state._replace(x=x, centre=centre, misfit=R(centre) - b, z=z, w=w, rho=rho, threshold=threshold)
-        after = self.schedule.review(state, after, self.shrinkage.levels(u) / self.threshold_gain(b), A, self.given)
-        return extrapolate(state, after, R) if self.nesterov else after
-
-    def _threshold(self, u: Tensor, state: LCAState, threshold: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The threshold's input, its output x, and the centre of the next ridge step.
-
-        With ``keep`` the threshold has a dual variable (θ/λ)·Aᴴw, which is added before it and taken off after it.
-        """
-        level = self.threshold_gain(threshold) * threshold
+        z = shrink_norm(torch.addcdiv(misfit, w, rho, value=-1), scaled(rho, self.rho_gain(b)))  # eq. 12
+        level = scaled(threshold, self.threshold_gain(b))
         if self.keep is None:
+            x = centre = self.shrinkage.shrink(u, level)  # eq. 9
+            centre_misfit = x_misfit = R.misfit(x, b).neg()
+        else:  # the threshold has a dual variable (θ/λ)·Aᴴw, which is added before it and taken off after it
+            share = scaled(threshold, self.keep(b)) / state.threshold
+            dual = share * (u - state.centre)
+            u = u + dual
             x = self.shrinkage.shrink(u, level)
-            return u, x, x
-        dual = (u - state.centre) * (self.keep(threshold) * threshold / nonzero(state.threshold))
-        u = u + dual
-        x = self.shrinkage.shrink(u, level)
-        return u, x, x - dual
+            centre = x - dual
+            centre_misfit = R.misfit(centre, b).neg()
+            x_misfit = torch.addcmul(centre_misfit, share, misfit - state.misfit)
+
+        after = state._replace(x=x, centre=centre, misfit=centre_misfit, z=z, w=w, rho=rho, threshold=threshold)
+        after = self.schedule.review(state, after, Step(u, level, x_misfit, self.shrinkage), A, self.given)
+        return extrapolate(state, after, R) if self.nesterov else after
 
     def residual(self, before: LCAState, after: LCAState, A: Operator) -> Tensor:
         """The length of the step, or what the schedule finds lacking."""
@@ -140,7 +154,7 @@ class LCAADMM(Layer[LCAState]):
 
 def shrink_norm(v: Tensor, rho: Tensor) -> Tensor:
     """Eq. 13, the prox of ‖·‖₂/ρ: v·max(0, 1 − 1/(ρ‖v‖))."""
-    return v * (1 - 1 / (rho * norm(v)).clamp(min=1))
+    return torch.addcdiv(v, v, (rho * norm(v)).clamp(min=1), value=-1)
 
 
 def _ridge(state: LCAState, R: Operator, damping: Tensor) -> tuple[Tensor, Tensor]:
@@ -151,4 +165,4 @@ def _ridge(state: LCAState, R: Operator, damping: Tensor) -> tuple[Tensor, Tenso
         return u, R(u) - state.b
     # Eq. 22 is for orthogonal rows, which a factorised matrix has too. It gives both from one product.
     coefficients = (shift - state.misfit) / (as_real(R.row_energy, damping) + damping)
-    return state.centre + R.adjoint(coefficients), torch.addcmul(shift, coefficients, -damping)
+    return R.add_adjoint(state.centre, coefficients), torch.addcmul(shift, coefficients, damping, value=-1)

@@ -1,25 +1,29 @@
 """How the LCA-ADMM layer moves its threshold θ and its ρ, and its momentum. c² is the mean squared column norm."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchcs.algorithms.lca_admm.state import LCAState, step_length
+from torchcs.algorithms.lca_admm.state import LCAState, Step, step_length
+from torchcs.algorithms.parts import log_choices, paced
 from torchcs.base.checks import check_number
-from torchcs.base.numerics import eps, exceeds, nonzero, norm
+from torchcs.base.numerics import column, eps, exceeds, nonzero, norm, real_dtype
 from torchcs.base.parameters import Bounded
 from torchcs.base.schedules import decay, extended, fading, nesterov
 from torchcs.core.options import PerSignal
 from torchcs.operators import Operator
+from torchcs.penalties.base import levels
+from torchcs.penalties.group import mean_size, noise_gain
 
 # For p < 1: round choices, checked on the paper's 100×256 problem in docs/measurements/admm-forms.md.
 FIRST_RHO = 40.0  # in units of 1/‖y‖: z stays 0 until ‖v‖ exceeds 1/ρ
-_MOST_DAMPING = 0.1  # in units of c²: a damping λ/(ρθ) far above c² slows the ridge step
+MOST_DAMPING = 0.1  # in units of c²: a damping λ/(ρθ) far above c² slows the ridge step
 _ENTRY_COST = 7.0  # in σ², beyond naming its place; AIC's 2 lets in entries that the path has fitted to the noise
-_DENSEST = 0.8  # as a share of m: nearly m entries fit anything, which would fool the description length
 _LAST_THRESHOLD = 2.5  # in units of σ/c: a lower θ lets in noise once the path has gone back
+_EXACT, _TIGHTER = 1e-4, 5.0  # a residual under this share of ‖y‖ divides the quick pass's tolerance by this much
 
 # For p = 1: round choices that change the speed, and not the answer.
 _STEP_LENGTH = 0.2  # the first θ, in units of max|A†y|
@@ -39,7 +43,7 @@ class Cooling(nn.Module):
         super().__init__()
         self.cooling = check_number("cooling", cooling, 0, 1)
 
-    def start(self, state: LCAState, A: Operator, given: PerSignal) -> LCAState:
+    def start(self, state: LCAState, A: Operator, given: PerSignal, shrinkage: nn.Module) -> LCAState:
         """Finish a state whose θ is above every entry, and whose floor is at rounding level."""
         return state._replace(floor=torch.maximum(given.column("threshold", state.b), state.floor))
 
@@ -49,10 +53,10 @@ class Cooling(nn.Module):
 
     def rho(self, state: Any, threshold: Tensor, misfit: Tensor, A: Operator) -> Tensor:
         """The next ρ, which rises as θ falls."""
-        return torch.maximum(FIRST_RHO / state.size, state.lam / nonzero(_MOST_DAMPING * A.column_energy() * threshold))
+        return torch.maximum(state.first_rho, state.rho_times_threshold / threshold)
 
-    def review(self, before: Any, state: Any, levels: Tensor, A: Operator, given: PerSignal) -> LCAState:
-        """The state after a look at the new estimate, whose entries passed where ``levels`` exceeds θ."""
+    def review(self, before: Any, state: Any, step: Step, A: Operator, given: PerSignal) -> LCAState:
+        """The state after a look at the new estimate."""
         return state
 
     def unfinished(self, before: Any, after: LCAState, step: Tensor) -> Tensor:
@@ -69,60 +73,99 @@ class Search(Cooling):
 
     _KEPT = ("misfit", "z", "w", "rho", "threshold")  # with x, all that the iteration needs to go on from a point
 
-    def start(self, state: LCAState, A: Operator, given: PerSignal) -> LCAState:
-        ones, best = torch.ones_like(state.floor), {f"best_{name}": getattr(state, name) for name in self._KEPT}
-        state = extended(state, searching=ones, best_score=math.inf * ones, **best)
-        if "noise_std" not in given:
-            return state
-        # An entry outside the support shows at about m/n of its size, so this floor lets in all above σ/c.
-        noise = given.column("noise_std", state.b)
-        floor = torch.maximum(state.floor, min(1, A.shape[0] / A.shape[1]) * noise / _column_norm(A))
-        return extended(state._replace(floor=floor), noise=noise)
+    def start(self, state: LCAState, A: Operator, given: PerSignal, shrinkage: nn.Module) -> LCAState:
+        searching, c = torch.ones_like(state.floor, dtype=torch.bool), column(_column_norm(A), state.b)
+        per_noise = _LAST_THRESHOLD * noise_gain(shrinkage) / c
+        fields = {f"best_{name}": getattr(state, name) for name in self._KEPT}
+        if "noise_std" in given:
+            # An entry outside the support shows at about m/n of its size, so this floor lets in all above σ/c.
+            noise = given.column("noise_std", state.b)
+            state = state._replace(floor=torch.maximum(state.floor, min(1, A.shape[0] / A.shape[1]) * noise / c))
+            fields |= {"variance": (noise / state.size).square(), "last_threshold": per_noise * noise}
+            fields["best_threshold"] = state.threshold.maximum(fields["last_threshold"])
+        fields |= {"best_score": math.inf * c, "per_noise": per_noise, "least_misfit": state.floor * c}
+        return extended(state, searching=searching, **fields)
 
-    def review(self, before: Any, state: Any, levels: Tensor, A: Operator, given: PerSignal) -> LCAState:
-        (m, n), misfit, c = A.shape, norm(state.misfit), _column_norm(A)
+    def review(self, before: Any, state: Any, step: Step, A: Operator, given: PerSignal) -> LCAState:
+        (m, n), misfit, told = A.shape, norm(state.misfit), "noise_std" in given
         with torch.no_grad():
-            k = exceeds(levels, state.threshold).sum(-1, keepdim=True)
-            score, too_dense = _score(state, misfit, k, m, n, "noise_std" in given)
-            was_searching, unscored = state.searching > 0, state.best_score.isinf()
-            back = was_searching & (before.threshold <= before.floor) & ~unscored
-            searching = was_searching & ~back
-            better = searching & ((~too_dense & (score < state.best_score)) | unscored)
+            k = levels(step.shrinkage, step.u).gt_(step.level).sum(-1, keepdim=True)
+            free, most = (m - k).clamp(min=1), max(1, int(self.limit(told) * m))
+            score = _score(state, misfit, k, free, _costs(A, mean_size(step.shrinkage), told), told)
+            score = score.masked_fill_(k > most, torch.finfo(k.dtype).max)
+            back = state.searching & (before.threshold <= before.floor)
+            searching = state.searching ^ back
+            better = searching & (score < state.best_score)
             # Nothing is left to find once every entry is in, or none above the floor can be missing.
-            ended = searching & (too_dense | (k == n) | (misfit <= state.floor * c))
-        noise = state.noise if "noise_std" in given else misfit / (m - k).clamp(min=1).sqrt()
-        point = state._replace(threshold=state.threshold.maximum(_LAST_THRESHOLD * noise / c))
-        x = _choose(was_searching & ~better, before.x, state.centre)
-        fields = {"x": x, "centre": _choose(back, x, state.centre)}
+            ended = (k > min(most, n - 1)) | (misfit <= state.least_misfit)
+        last = state.last_threshold if told else state.per_noise * misfit * free.rsqrt()
+        point = state._replace(threshold=state.threshold.maximum(last))
+        take_before, take_better, take_back = (
+            _chooser(rows, state.x) for rows in (state.searching ^ better, better, back)
+        )
+        x = take_before(before.x, state.centre)
+        fields = {"x": x, "centre": take_back(x, state.centre)}
         for name in self._KEPT:
-            best = fields[f"best_{name}"] = _choose(better, getattr(point, name), getattr(state, f"best_{name}"))
-            fields[name] = _choose(back, best, getattr(state, name))
+            best = fields[f"best_{name}"] = take_better(getattr(point, name), getattr(state, f"best_{name}"))
+            fields[name] = take_back(best, getattr(state, name))
         return state._replace(
             floor=torch.where(back | ended, fields["threshold"], state.floor),
-            searching=searching.to(score.dtype),
+            searching=searching,
             best_score=torch.where(better, score, state.best_score),
             **fields,
         )
 
+    def limit(self, knows_noise: bool) -> float:
+        """The share of m at which the path ends. Nearly m entries fit anything, which fools a description length."""
+        return 1.0 if knows_noise else 0.8
+
     def unfinished(self, before: Any, after: LCAState, step: Tensor) -> Tensor:
-        return before.searching
+        return before.searching.to(step.dtype)
 
 
-def _score(state: Any, misfit: Tensor, k: Tensor, m: int, n: int, knows_noise: bool) -> tuple[Tensor, Tensor]:
-    """A penalised residual or a description length for k non-zeros, and whether they are too many to judge."""
-    left, tiny, free = (misfit / state.size).square(), eps(misfit) ** 2, (m - k).clamp(min=1)
-    support = 2 * (math.lgamma(n + 1) - (k + 1).lgamma() - (n - k + 1).lgamma())  # 2·ln C(n, k)
-    support = support / 2 if state.b.is_complex() else support  # a complex measurement counts twice
+class QuickSearch(Search):
+    """The quick pass: θ falls fast, and the path ends where a verdict would refuse its answers anyway."""
+
+    def threshold(self, state: LCAState, R: Operator) -> Tensor:
+        return decay(state.threshold, paced(self.cooling, R), state.floor)
+
+    def limit(self, knows_noise: bool) -> float:
+        return 0.5
+
+    def unfinished(self, before: Any, after: LCAState, step: Tensor) -> Tensor:
+        """Without noise the slow path ends well within the tolerance, and so must this one."""
+        exact = norm(after.misfit) < _EXACT * after.size
+        return torch.maximum(before.searching, _TIGHTER * exact * step / nonzero(norm(after.x)))
+
+
+def _score(state: Any, misfit: Tensor, k: Tensor, free: Tensor, costs: Tensor, knows_noise: bool) -> Tensor:
+    """A penalised residual or a description length for k non-zeros, which leave ``free`` measurements."""
+    left, cost = (misfit / state.size).square_(), costs[k.long()]
     if knows_noise:
-        return left + (state.noise / state.size).square() * (support + _ENTRY_COST * k), k > m
-    length = free * (left / free + tiny).log() + k * ((1 - left).relu() / nonzero(k) + tiny).log() + support
-    return length, k > max(1, _DENSEST * m)
+        return left.addcmul_(state.variance, cost)
+    left = left.clamp_(eps(left) ** 2, 1 - eps(left))
+    return cost.addcmul_(free, left.log()).addcmul_(k, left.neg().log1p_())
+
+
+def _costs(A: Operator, group: float, knows_noise: bool) -> Tensor:
+    """For each k, the terms of `_score` that do not depend on the residual."""
+
+    def costs(A: Operator) -> Tensor:
+        (m, n), dtype = A.shape, real_dtype(A.dtype)
+        k = torch.arange(n + 1, dtype=dtype, device=A.device)
+        places = (1 if A.dtype.is_complex else 2) * log_choices(n / group, k / group)  # a complex number counts twice
+        if knows_noise:
+            return places + (2 + (_ENTRY_COST - 2) / group) * k
+        free = (m - k).clamp(min=1)
+        return places - torch.xlogy(free, free) - torch.xlogy(k, k)
+
+    return A._cached(("description lengths", group, knows_noise), costs)
 
 
 class Balanced(Cooling):
     """For p = 1, whose answer depends on neither θ nor ρ. Both move for speed, by changes that die out summably."""
 
-    def start(self, state: LCAState, A: Operator, given: PerSignal) -> LCAState:
+    def start(self, state: LCAState, A: Operator, given: PerSignal, shrinkage: nn.Module) -> LCAState:
         threshold = given.column("threshold", state.b) if "threshold" in given else _STEP_LENGTH * state.threshold
         threshold = torch.maximum(threshold, state.floor)
         return extended(state._replace(threshold=threshold, floor=threshold), iteration=torch.zeros_like(threshold))
@@ -134,7 +177,7 @@ class Balanced(Cooling):
         wanted = _CURVATURE / (norm(misfit) + _LEAST_MISFIT * state.size)
         return state.rho * _toward(wanted / state.rho, state.iteration)
 
-    def review(self, before: Any, state: Any, levels: Tensor, A: Operator, given: PerSignal) -> LCAState:
+    def review(self, before: Any, state: Any, step: Step, A: Operator, given: PerSignal) -> LCAState:
         state = state._replace(iteration=state.iteration + 1)
         if "threshold" in given:
             return state
@@ -163,12 +206,16 @@ class Tracking(Cooling):
         super().__init__()
         self.floor, self.tracking = Bounded(floor), Bounded(tracking)
 
-    def start(self, state: LCAState, A: Operator, given: PerSignal) -> LCAState:
-        return state._replace(floor=A.reduced().distance(torch.zeros_like(state.x), state.b))
+    def start(self, state: LCAState, A: Operator, given: PerSignal, shrinkage: nn.Module) -> LCAState:
+        R, unit = A.reduced(), noise_gain(shrinkage) / min(A.reduced().shape) ** 0.5
+        return extended(state._replace(floor=unit * R.pinv_norm(state.b)), error=unit * R.pinv_norm(state.misfit))
 
-    def threshold(self, state: LCAState, R: Operator) -> Tensor:
-        error = R.distance(state.x, state.b)
-        return (self.floor(error) * state.floor + self.tracking(error) * error) / min(R.shape) ** 0.5
+    def threshold(self, state: Any, R: Operator) -> Tensor:
+        return nonzero(self.floor(state.error) * state.floor + self.tracking(state.error) * state.error)
+
+    def review(self, before: Any, state: Any, step: Step, A: Operator, given: PerSignal) -> LCAState:
+        R = A.reduced()
+        return state._replace(error=noise_gain(step.shrinkage) / min(R.shape) ** 0.5 * R.pinv_norm(step.misfit))
 
     def unfinished(self, before: Any, after: LCAState, step: Tensor) -> Tensor:
         return torch.zeros_like(step)
@@ -197,6 +244,7 @@ def _column_norm(A: Operator) -> Tensor:
     return nonzero(A.column_energy()).sqrt()
 
 
-def _choose(rows: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
-    """`torch.where` for a column of conditions, at a fraction of its cost on a CPU."""
-    return torch.lerp(other, chosen, rows.to(other.dtype))
+def _chooser(rows: Tensor, like: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """`torch.where` for a column of conditions. On long rows, lerp takes a fraction of its time on a CPU."""
+    share = rows.to(like.dtype)
+    return lambda chosen, other: torch.where(rows, chosen, other) if other.shape[-1] == 1 else other.lerp(chosen, share)

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchcs.base.numerics import nonzero, norm
+from torchcs.base.numerics import norm
 
 
 class LCAState(NamedTuple):
@@ -17,13 +17,24 @@ class LCAState(NamedTuple):
     size: Tensor  # ‖y‖, or 1 if that is 0
     lam: Tensor
     rho: Tensor
-    threshold: Tensor
+    threshold: Tensor  # above 0
     floor: Tensor  # where θ is heading, or for `Tracking` the scale of x
+    first_rho: Tensor
+    rho_times_threshold: Tensor  # the least that keeps the damping in bounds
+
+
+class Step(NamedTuple):
+    """What a schedule may look at after the threshold."""
+
+    u: Tensor  # the threshold's input
+    level: Tensor  # θ, times its learned factor
+    misfit: Tensor  # Ax − y, reduced like b
+    shrinkage: nn.Module
 
 
 def damping(state: LCAState) -> Tensor:
     """λ/(ρθ), the weight of the centre in the ridge step."""
-    return state.lam / (state.rho * nonzero(state.threshold))
+    return state.lam / (state.rho * state.threshold)
 
 
 def step_length(before: LCAState, after: LCAState) -> Tensor:

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchcs.algorithms.parts import LearnsLam, blend
-from torchcs.base.numerics import column, eps, median, nonzero, norm, relative, squared
+from torchcs.algorithms.parts import Gains, LearnsLam, blend, factors, one_more, reciprocal, scaled
+from torchcs.base.numerics import column, eps, median, nonzero, norm, relative
 from torchcs.base.parameters import Bounded, Learn
-from torchcs.base.schedules import decay
 from torchcs.core.options import Option, PerSignal
 from torchcs.core.problem.standard_form import in_user_weights
 from torchcs.operators import Operator
@@ -43,6 +42,7 @@ class LqLAState(NamedTuple):
     lam: Tensor
     smoothing: Tensor
     last_kappa: Tensor
+    tau: Tensor  # τ₁
 
 
 class LqLAADMM(LearnsLam[LqLAState]):
@@ -68,6 +68,7 @@ class LqLAADMM(LearnsLam[LqLAState]):
         growth: The factor on ρ in each iteration.
         learn: Among ``mu``, ``rho``, ``growth``, ``smoothing``, ``step`` (a factor on t), ``momentum`` (the factor on
             w' − w in the step for x), the penalty's shape, and ``lam``, which ``True`` leaves out.
+        gains: Where those factors start, by name. By default at 1.
 
     Examples:
         >>> from torchcs import Solver, penalties
@@ -92,13 +93,15 @@ class LqLAADMM(LearnsLam[LqLAState]):
         rho: Option = None,
         growth: float = 1.02,
         learn: Learn = False,
+        gains: Gains = None,
     ) -> None:
         super().__init__(mu=mu, strength=strength, lam=lam, smoothing=smoothing, rho=rho)
         self.penalty = check_shrinkage(check_shrinkage(penalty, "prox"), "lam_for" if mu is None else "prox")
         self.growth = Bounded(growth, 1.0, name="growth")
         self.max_iter += math.ceil(math.log(_RHO_RANGE, growth))
-        self.mu_gain, self.rho_gain, self.smoothing_gain = Bounded(), Bounded(), Bounded()
-        self.step, self.momentum = Bounded(), Bounded()
+        self.mu_gain, self.rho_gain, self.smoothing_gain, self.step, self.momentum = factors(
+            gains, "mu", "rho", "smoothing", "step", "momentum"
+        )
         self.smooth = not (isinstance(self.given.smoothing, float) and self.given.smoothing == 0)
         self.learn(learn)
 
@@ -113,18 +116,20 @@ class LqLAADMM(LearnsLam[LqLAState]):
         if self.smooth:
             smoothing = torch.maximum(smoothing, eps(y) * size)
         x = y.new_zeros(y.shape[0], A.shape[1]) if x0 is None else x0
-        return LqLAState(x, A(x) - y, torch.zeros_like(y), kappa, y, mu, lam, smoothing, last_kappa)
+        tau = column(TAU / nonzero(A.norm()).square(), y)
+        return LqLAState(x, A(x) - y, torch.zeros_like(y), kappa, y, mu, lam, smoothing, last_kappa, tau)
 
     def forward(self, state: LqLAState, A: Operator) -> LqLAState:
-        scheduled = decay(state.kappa, 1 / self.growth(state.kappa), state.last_kappa)  # ρ grows, as in section V
-        kappa = scheduled / self.rho_gain(scheduled)
-        target = torch.addcmul(A(state.x) - state.y, kappa, state.dual)  # Ax − y − w/ρ
+        like = state.kappa
+        scheduled = torch.maximum(like / self.growth(like), state.last_kappa)  # ρ grows, as in section V
+        kappa = scaled(scheduled, self.rho_gain.mapped(reciprocal, like))
+        target = torch.addcmul(A.misfit(state.x, state.y), kappa, state.dual, value=-1).neg_()  # Ax − y − w/ρ
         dual = self._loss_gradient(target, kappa, state)  # eq. 16, for the v of the next line
-        v = torch.addcmul(target, -kappa, dual)  # eq. 23, or eq. 18 for ε = 0
-        step = self.step(kappa) * TAU * kappa / nonzero(A.norm()).square()  # τ₁/(μρ)
-        extrapolated = blend(state.dual, dual, 1 + self.momentum(kappa))  # (Ax − u)/κ
-        b = state.x - A.adjoint(step * extrapolated)
-        x = self.penalty.prox(b, self._lam(state.lam), step * self.mu_gain(kappa) * state.mu)  # eq. 17
+        v = torch.addcmul(target, kappa, dual, value=-1)  # eq. 23, or eq. 18 for ε = 0
+        step = scaled(state.tau * kappa, self.step(like))  # τ₁/(μρ)
+        extrapolated = blend(state.dual, dual, self.momentum.mapped(one_more, like))  # (Ax − u)/κ
+        b = A.add_adjoint(state.x, -step * extrapolated)
+        x = self.penalty.prox(b, self._lam(state.lam), scaled(step * state.mu, self.mu_gain(like)))  # eq. 17
         return state._replace(x=x, v=v, dual=dual, kappa=scheduled)
 
     def residual(self, before: LqLAState, after: LqLAState, A: Operator) -> Tensor:
@@ -151,8 +156,8 @@ class LqLAADMM(LearnsLam[LqLAState]):
         """(target − v)/κ for the next v. Where eq. 23 bounds the loss's curvature by 1/ε, this has 1/√(|v|² + ε²)."""
         if not self.smooth:
             return clip(target / kappa)
-        smoothing = self.smoothing_gain(kappa) * state.smoothing
-        return target / torch.addcmul(kappa, smoothing, squared(state.v / smoothing).add_(1).sqrt_())
+        v = state.v.abs() if state.v.is_complex() else state.v
+        return target / (kappa + torch.hypot(v, scaled(state.smoothing, self.smoothing_gain(kappa))))
 
     def weight_factors(self) -> tuple[str, ...] | None:
         return None if "mu" in self.given else ()

@@ -6,7 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchcs.base.numerics import eps, nonzero, norm, peak
+from torchcs.algorithms.lqla_admm.layer import typical_size
+from torchcs.algorithms.parts import like_random
+from torchcs.base.numerics import eps, kth_largest, nonzero, norm, peak
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
 from torchcs.core.options import Option, PerSignal
@@ -19,6 +21,7 @@ _VALUE_COST = 6.0  # of one non-zero's value: below 4 answers that fit the noise
 # Factors on the default μ. The useful range is narrow for a convex penalty, and otherwise moves up with the noise.
 _STRENGTHS = (0.8, 1.12, 1.57, 2.2, 3.07)
 _CONVEX_STRENGTHS = (0.5, 0.7, 1.0, 1.3, 1.7)
+_LITTLE_NOISE = 0.01  # a median error over `typical_size`(y), as at 37 dB: beyond it a larger μ begins to pay
 
 
 def given_mu(mu: Option | str) -> Option:
@@ -63,6 +66,14 @@ def robust_criterion(A: Operator, y: Tensor, x: Tensor) -> Tensor:
     twice = 2 if y.is_complex() else 1  # a complex number counts as two
     criterion = twice * (2 * m * (spread + scale.log()) + _VALUE_COST * count) + 2 * places
     return torch.where(k < m, criterion, 1000 * m + count)[:, 0]  # above any criterion
+
+
+def leaves_little_noise(batch: Batch, x: Tensor) -> Tensor:
+    """The quick pass's verdict: x is sparse, and the residuals that it cannot have fitted are too small to raise μ."""
+    m, k = batch.A.shape[0], torch.count_nonzero(x, -1)[:, None]
+    errors = batch.A.misfit(x, batch.y).abs()
+    typical_error = kth_largest(errors, ((m - k + 1) // 2).clamp(min=1), m)
+    return like_random(batch.A) & ((2 * k <= m) & (typical_error <= _LITTLE_NOISE * typical_size(batch.y)))[:, 0]
 
 
 class WithinNoise(BaseSolver):

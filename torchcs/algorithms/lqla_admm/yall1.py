@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcs.algorithms.lqla_admm.layer import TAU, LqLAADMM, clip, network_growth, penalty_weights, typical_size
 from torchcs.algorithms.lqla_admm.published import PublishedYALL1
 from torchcs.algorithms.lqla_admm.selection import given_mu, with_mu
-from torchcs.algorithms.parts import renamed
+from torchcs.algorithms.parts import reciprocal, renamed, scaled
 from torchcs.base.numerics import column, dot, eps, nonzero, norm
 from torchcs.base.parameters import Bounded, Learn
 from torchcs.base.schedules import balancing_factor, halpern, halpern_history
@@ -95,13 +95,14 @@ class YALL1(Layer[YALL1State]):
         return YALL1State(x, x, dual, torch.zeros_like(x), dual, kappa, column(0.0, y), history, y, mu, size)
 
     def forward(self, state: YALL1State, A: Operator) -> YALL1State:
-        kappa, A_norm = state.kappa / self.rho_gain(state.kappa), nonzero(A.norm())
+        kappa, A_norm = scaled(state.kappa, self.rho_gain.mapped(reciprocal, state.kappa)), nonzero(A.norm())
         step = TAU * kappa / A_norm.square()
-        dual_move = clip(torch.addcdiv(state.dual, A(state.point) - state.y, kappa)) - state.dual
-        b = state.point - A.adjoint(step * torch.add(state.dual, dual_move, alpha=2))
-        x = self.penalty.prox(b, self.mu_gain(kappa) * state.mu, step)
-        length = torch.hypot(norm((x - state.point).detach()), (norm(dual_move) * kappa / A_norm).detach())
-        return self._anchored(state._replace(step_length=length), x - state.point, dual_move, A_norm)._replace(x=x)
+        dual_move = clip(torch.addcdiv(state.dual, A.misfit(state.point, state.y), kappa, value=-1)) - state.dual
+        b = A.add_adjoint(state.point, -step * torch.add(state.dual, dual_move, alpha=2))
+        x = self.penalty.prox(b, scaled(state.mu, self.mu_gain(kappa)), step)
+        move = x - state.point
+        length = torch.hypot(norm(move.detach()), (norm(dual_move) * kappa / A_norm).detach())
+        return self._anchored(state._replace(step_length=length), move, dual_move, A_norm)._replace(x=x)
 
     def _anchored(self, state: YALL1State, move: Tensor, dual_move: Tensor, A_norm: Tensor) -> YALL1State:
         """Halpern's step in place of these plain ones. A restart also rebalances κ."""

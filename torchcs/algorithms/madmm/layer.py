@@ -5,11 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcs.algorithms.parts import Gains, factors, scaled
 from torchcs.base.alphabets import Alphabet, lattice
 from torchcs.base.checks import has_values
 from torchcs.base.memory import check_memory
 from torchcs.base.numerics import as_real, column, decomposed, in_double, nonzero, norm, peak
-from torchcs.base.parameters import Bounded, Learn
+from torchcs.base.parameters import Learn
 from torchcs.base.schedules import grow
 from torchcs.core.layer import Layer
 from torchcs.core.options import Option, PerSignal
@@ -22,6 +23,8 @@ _EXCESS_WITHOUT_LAM = 0.01  # in units of c²: at λ = 0 the first ρ = 2λ woul
 _SETTLED = 1e-3  # in units of d; β never rises, so it must not fall while z is still on its way
 _OVERSHOOT = 0.01  # in units of d: an entry this little above a symbol counts as on it
 _MARGIN = 1.05  # with no alphabet, β stays this far above the largest entry, so that it can rise
+_CLEAR = 0.2  # in units of d: an entry this near a symbol would have to move by 0.3 to be rounded otherwise
+_SOONER = 20.0  # a factor on the tolerance, which still leaves an exact answer within about 10⁻³ of the alphabet
 
 
 class MADMMState(NamedTuple):
@@ -31,6 +34,7 @@ class MADMMState(NamedTuple):
     b: Tensor  # the reduced measurements
     lam: Tensor
     excess: Tensor  # ρ − λ, which keeps the x step convex as long as it is positive
+    most_excess: Tensor
 
 
 class MADMM(Layer[MADMMState]):
@@ -55,6 +59,8 @@ class MADMM(Layer[MADMMState]):
         rho: A fixed ρ, which must exceed λ. By default it starts at 2λ, and grows while x and z disagree.
         learn: Among ``lam``; ``rho``, a factor on ρ − λ; ``threshold``, a factor on λβ/ρ; ``keep`` and ``step``, the
             factors in μ = keep·μ + step·ρ(x − z); and with no alphabet ``margin``, the ratio of β to the largest entry.
+        gains: Where those values start, by name. By default the factors start at 1.
+        settled: β moves once the steps are this small, in units of d.
 
     Examples:
         >>> from torchcs import Solver
@@ -65,17 +71,25 @@ class MADMM(Layer[MADMMState]):
     max_iter = 5000
 
     def __init__(
-        self, alphabet: Alphabet | None = None, *, lam: Option = None, rho: Option = None, learn: Learn = False
+        self,
+        alphabet: Alphabet | None = None,
+        *,
+        lam: Option = None,
+        rho: Option = None,
+        learn: Learn = False,
+        gains: Gains = None,
+        settled: float = _SETTLED,
     ) -> None:
         super().__init__(lam=lam, rho=rho)
         self.spacing: float | None
         self.spacing, self.levels, self.nonnegative = (None, 1, False) if alphabet is None else lattice(alphabet)
-        self.settled = _SETTLED
-        """β moves once the steps are this small, in units of d."""
-        self.lam_gain, self.rho_gain, self.threshold_gain = Bounded(), Bounded(), Bounded()
-        self.keep, self.step = Bounded(), Bounded()
+        self.settled = settled
+        *always, margin = factors(
+            {"margin": _MARGIN, **(gains or {})}, "lam", "rho", "threshold", "keep", "step", "margin"
+        )
+        self.lam_gain, self.rho_gain, self.threshold_gain, self.keep, self.step = always
         if alphabet is None:
-            self.margin = Bounded(_MARGIN)
+            self.margin = margin
         check_rho_exceeds_lam(self.given)
         self.learn(learn)
 
@@ -88,9 +102,9 @@ class MADMM(Layer[MADMMState]):
             rho = self.given.column("rho", y)
             lam = lam if "lam" in self.given else torch.minimum(lam, rho / 2)
             excess = rho - lam
-        zeros = y.new_zeros(y.shape[0], A.shape[1])
+        zeros, most = y.new_zeros(y.shape[0], A.shape[1]), column(2 * nonzero(A.norm()).square(), y)
         bound = self._largest(A, y) if self.levels == 1 else self._largest(A, y) + zeros.real
-        return MADMMState(zeros if x0 is None else x0, zeros, bound, A.reduce(y), lam, excess)
+        return MADMMState(zeros if x0 is None else x0, zeros, bound, A.reduce(y), lam, excess, most)
 
     def in_hull(self, A: Operator, y: Tensor, uniform: Tensor) -> Tensor:
         """Numbers in [0, 1), stretched over the alphabet's range: a start for `strategies.Restarts`."""
@@ -103,28 +117,30 @@ class MADMM(Layer[MADMMState]):
         return column(self.levels * self.spacing, y)
 
     def forward(self, state: MADMMState, A: Operator) -> MADMMState:
-        lam, excess = self.lam_gain(state.lam) * state.lam, self.rho_gain(state.lam) * state.excess
+        like = state.lam
+        lam, excess = scaled(state.lam, self.lam_gain(like)), scaled(state.excess, self.rho_gain(like))
         rho = lam + excess
-        centre = torch.addcmul(state.z * (rho / excess), state.dual, -1 / excess)  # (ρz − μ)/(ρ − λ)
+        centre = torch.addcmul(state.dual, state.z, rho, value=-1).div_(-excess)  # (ρz − μ)/(ρ − λ)
         x = A.reduced().ridge(centre, state.b, excess, guess=state.z)  # line 4
-        threshold = self.threshold_gain(lam) * lam / rho * state.bound
-        z = clipped_soft(torch.addcmul(x, state.dual, 1 / rho), threshold, state.bound, self.nonnegative)  # line 5
+        threshold = scaled(lam / rho, self.threshold_gain(like)) * state.bound
+        z = clipped_soft(torch.addcdiv(x, state.dual, rho), threshold, state.bound, self.nonnegative)  # line 5
         gap = x - z
-        dual = torch.addcmul(self.keep(lam) * state.dual, gap, self.step(lam) * rho)  # line 7
+        dual = torch.addcmul(scaled(state.dual, self.keep(like)), gap, scaled(rho, self.step(like)))  # line 7
 
         with torch.no_grad():
             apart, moved = norm(gap), norm(z - state.z)
-        state = state._replace(z=z, dual=dual, bound=self._bound(state.bound, x, z, apart.maximum(moved)))  # line 6
+        state = state._replace(z=z, dual=dual, bound=self._bound(state.bound, x, z, apart, moved))  # line 6
         if "rho" in self.given:
             return state
-        return state._replace(excess=grow(state.excess, _GROWTH, 2 * nonzero(A.norm()).square(), when=apart > moved))
+        return state._replace(excess=grow(state.excess, _GROWTH, state.most_excess, when=apart > moved))
 
-    def _bound(self, bound: Tensor, x: Tensor, z: Tensor, change: Tensor) -> Tensor:
+    def _bound(self, bound: Tensor, x: Tensor, z: Tensor, apart: Tensor, moved: Tensor) -> Tensor:
         # The paper lowers β in every iteration, which locks in the first estimate, and that is far too small.
+        if self.spacing is not None and self.levels == 1:
+            return bound
+        change = apart.maximum(moved)
         if self.spacing is None:
             return torch.where(change <= self.settled * bound, self.margin(change) * peak(x), bound)
-        if self.levels == 1:
-            return bound
         with torch.no_grad():
             least = (z.real.abs() / self.spacing - _OVERSHOOT).ceil().clamp(min=1) * self.spacing
             settled = (change <= self.settled * self.spacing).to(least.dtype)
@@ -166,6 +182,19 @@ class MADMM(Layer[MADMMState]):
         return decomposed(torch.linalg.eigvalsh, gram + diagonal.diag_embed())[..., 0] / nonzero(lam)
 
 
+class MADMMToRound(MADMM):
+    """For an answer that will be rounded: a signal stops sooner once each of its entries is clearly at one symbol.
+
+    The alphabet must have one magnitude, since with more β falls only after the signal has settled.
+    """
+
+    def residual(self, before: MADMMState, after: MADMMState, A: Operator) -> Tensor:
+        assert self.spacing is not None
+        symbols, residual = after.z.real / self.spacing, super().residual(before, after, A)
+        clear = peak(symbols - symbols.round()) <= _CLEAR
+        return torch.where(clear[:, 0], residual / _SOONER, residual)
+
+
 def check_rho_exceeds_lam(given: PerSignal) -> None:
     """Raise if the x step would not be convex."""
     if "lam" in given and "rho" in given:
@@ -176,5 +205,5 @@ def check_rho_exceeds_lam(given: PerSignal) -> None:
 
 def clipped_soft(v: Tensor, threshold: Tensor, bound: Tensor, nonnegative: bool = False) -> Tensor:
     """The soft threshold of the real part of v, projected onto [−bound, bound] or onto [0, bound]."""
-    size = torch.minimum(((v.real if nonnegative else v.real.abs()) - threshold).relu(), bound)
-    return (size if nonnegative else size * v.real.sign()).to(v.dtype)
+    size = (v.real - threshold if nonnegative else v.real.abs().sub_(threshold)).clamp_max_(bound).relu_()
+    return (size if nonnegative else size.copysign(v.real)).to(v.dtype)

@@ -3,19 +3,16 @@
 import math
 from typing import Any
 
-from torchcs.algorithms.madmm.layer import MADMM
+from torchcs.algorithms.madmm.layer import MADMM, MADMMToRound
 from torchcs.algorithms.madmm.published import TERNARY, OnAlphabet, PublishedMADMM
-from torchcs.base.alphabets import Alphabet, check_alphabet
+from torchcs.base.alphabets import Alphabet, check_alphabet, lattice
 from torchcs.base.checks import check_flag
-from torchcs.base.parameters import Bounded
 from torchcs.base.schedules import falling
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.methods.papers import Paper
 from torchcs.core.methods.recipe import Recipe, Solve
 from torchcs.core.methods.registry import register
 from torchcs.core.options import Option
-from torchcs.core.unrolled import Unrolled
-from torchcs.operators import Operator
 from torchcs.strategies.restarts import Restarts
 from torchcs.strategies.rounding import Round
 
@@ -32,6 +29,7 @@ _DEPARTURES = (
     "Only z is clipped, because clipping the ridge step does not give its constrained minimiser.",
     "λ and ρ follow the column norms of A, and ρ starts at 2λ and grows while x and z disagree, which takes fewer "
     "iterations and escapes more poor minima.",
+    "A binary or ternary signal that is clearly on the alphabet stops at a looser tolerance, since it is then rounded.",
     "A non-negative alphabet bounds z below by 0, which needs fewer measurements.",
     "With no alphabet, the amplitude d of {0, ±d} is estimated, where the published form takes d = 1.",
 )
@@ -41,73 +39,74 @@ _RESTART_DEPARTURE = (
 )
 
 
-@register("madmm")
-class MADMMRecipe(Recipe):
-    summary = "ADMM for sparse signals from a finite alphabet"
+class _FiniteAlphabet(Recipe):
+    """What ``madmm`` and ``madmm-r`` share."""
+
     objective = _OBJECTIVE
     citation = FOSSON
+
+    alphabet: Alphabet | None = None
+    lam: Option = None
+    rho: Option = None
+    noise_std: Option = None
+    rounded: bool = True
+    published: bool = False
+
+    def symbols(self) -> Any:
+        """The alphabet, checked. ``None`` leaves its amplitude to be found."""
+        return (TERNARY if self.published else None) if self.alphabet is None else check_alphabet(self.alphabet)
+
+    def iteration(self, solve: Solve) -> MADMM | PublishedMADMM:
+        options = self.options("lam", "rho")
+        if self.published:
+            return PublishedMADMM(self.symbols(), **options)
+        only_rounded = check_flag("rounded", self.rounded) and solve.tol is None and solve.grad is None
+        one_magnitude = self.alphabet is not None and lattice(self.symbols())[1] == 1
+        return (MADMMToRound if only_rounded and one_magnitude else MADMM)(self.symbols(), **options)
+
+    def rounding(self, solver: BaseSolver) -> Round:
+        check_only = not check_flag("rounded", self.rounded)
+        return Round(solver, self.symbols(), noise_std=self.noise_std, check_only=check_only)
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        return self.rounding(solve(self.iteration(solve)))
+
+
+@register("madmm")
+class MADMMRecipe(_FiniteAlphabet):
+    summary = "ADMM for sparse signals from a finite alphabet"
     departures = _DEPARTURES
     network_options = "alphabet tied learn published"
 
-    alphabet: Alphabet | None = None
-    lam: Option = None
-    rho: Option = None
-    noise_std: Option = None
-    rounded: bool = True
-    published: bool = False
+    def layer(self, index: int, depth: int) -> MADMM | PublishedMADMM:
+        if self.published:
+            return PublishedMADMM(self.symbols())
 
-    def solver(self, solve: Solve) -> Round:
-        alphabet = _alphabet(self.alphabet, self.published)
-        unrounded = solve((PublishedMADMM if self.published else MADMM)(alphabet, lam=self.lam, rho=self.rho))
-        return Round(unrounded, alphabet, noise_std=self.noise_std, check_only=not check_flag("rounded", self.rounded))
+        def ramp(first: float, last: float) -> float:
+            return falling(first, last, index, depth)
 
-    def network(self, depth: int, A: Operator | None) -> Unrolled:
-        alphabet = _alphabet(self.alphabet, self.published)
-
-        def layer(index: int) -> MADMM | PublishedMADMM:
-            def ramp(first: float, last: float) -> Bounded:
-                return Bounded(falling(first, last, index, depth))
-
-            if self.published:
-                return PublishedMADMM(alphabet)
-            # Long dual steps come first. The values are from a random search on 50×100 ternary problems at 20 dB.
-            step = MADMM(alphabet)
-            step.lam_gain, step.threshold_gain, step.keep = ramp(0.9, 1.6), Bounded(0.85), Bounded(0.95)
-            step.rho_gain, step.step = ramp(2.5 * step.levels, 1.4 * step.levels), ramp(1.5, 1.1)
-            if alphabet is None:  # a few layers never settle, so β follows the largest entry all the time
-                step.settled, step.margin, step.rho_gain = math.inf, ramp(1.25, 0.95), Bounded(4.0)
-            return step
-
-        return self.stack(layer, depth)
+        # Long dual steps come first. The values are from a random search on 50×100 ternary problems at 20 dB.
+        gains = {"lam": ramp(0.9, 1.6), "threshold": 0.85, "keep": 0.95, "step": ramp(1.5, 1.1)}
+        if self.alphabet is None:  # a few layers never settle, so β follows the largest entry all the time
+            return MADMM(gains=gains | {"rho": 4.0, "margin": ramp(1.25, 0.95)}, settled=math.inf)
+        levels = lattice(self.symbols())[1]
+        return MADMM(self.symbols(), gains=gains | {"rho": ramp(2.5 * levels, 1.4 * levels)})
 
 
 @register("madmm-r")
-class MADMMRRecipe(Recipe):
+class MADMMRRecipe(_FiniteAlphabet):
     summary = "MADMM, restarted for signals that are not exact"
-    objective = _OBJECTIVE
-    citation = FOSSON
     departures = (*_DEPARTURES, _RESTART_DEPARTURE)
 
-    alphabet: Alphabet | None = None
-    lam: Option = None
-    rho: Option = None
-    noise_std: Option = None
-    rounded: bool = True
     restarts: int = 20
     seed: int = 0
-    published: bool = False
 
     def solver(self, solve: Solve) -> BaseSolver:
-        options = {name: value for name, value in self.given.items() if name not in ("restarts", "seed")}
-        once = MADMMRecipe(**options).solver(solve)
-        start = next(part for part in once.modules() if isinstance(part, MADMM | PublishedMADMM)).in_hull
+        layer = self.iteration(solve)
         if not self.published:
-            return Restarts(once, self.restarts, seed=self.seed, start=start, score=once.misfit)
-        tested = OnAlphabet(once.solver, once.alphabet)
-        best = Restarts(tested, self.restarts, seed=self.seed, start=start, score=tested.distance)
-        return Round(best, once.alphabet, noise_std=self.noise_std, check_only=not self.rounded)
-
-
-def _alphabet(alphabet: Alphabet | None, published: bool) -> Any:
-    default = TERNARY if check_flag("published", published) else None
-    return default if alphabet is None else check_alphabet(alphabet)
+            once = self.rounding(solve(layer))
+            return Restarts(once, self.restarts, seed=self.seed, start=layer.in_hull, score=once.misfit)
+        tested = OnAlphabet(solve(layer), self.symbols())
+        return self.rounding(
+            Restarts(tested, self.restarts, seed=self.seed, start=layer.in_hull, score=tested.distance)
+        )
