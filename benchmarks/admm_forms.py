@@ -21,7 +21,7 @@ CONDITIONED = Problem(m=64, n=160, sparsity=16, snr_db=40, matrix="conditioned")
 
 
 def trials(problem: Problem, dtype: torch.dtype = torch.float32) -> list[Any]:
-    """Twenty signals on each of five matrices, none of which was used to choose a constant."""
+    """Twenty signals on each of five matrices."""
     return [problem.draw(20, seed, A=problem.draw_matrix(seed, dtype=dtype)) for seed in range(100, 105)]
 
 
