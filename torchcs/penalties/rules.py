@@ -25,11 +25,13 @@ class Sigmoid(Shrinkage):
         self.eta = Bounded(eta, name="eta")
 
     def _shrink(self, magnitude: Tensor, threshold: Tensor) -> Tensor:
-        excess = magnitude - threshold
-        logit = torch.addcmul(_SATURATED * (1 - threshold.sign()), excess, self.eta(magnitude) / nonzero(threshold))
-        gate = logit.clamp(-_SATURATED, _SATURATED).sigmoid()
-        gate = torch.nn.functional.threshold(gate, 1e-17, 0.0)  # exact zeros deep in the dead zone
-        return (magnitude if self.p == 0 else (magnitude - self.p * threshold).relu_()) * gate
+        slope = self.eta(magnitude) / nonzero(threshold)
+        logit = torch.addcmul(_SATURATED * (1 - threshold.sign()), magnitude - threshold, slope)
+        gate = logit.clamp_(-_SATURATED, _SATURATED).sigmoid_()
+        spare = not gate.requires_grad  # a new tensor costs a large batch more than the arithmetic does
+        gate = torch.nn.functional.threshold(gate, 1e-17, 0.0, inplace=spare)  # exact zeros deep in the dead zone
+        kept = magnitude if self.p == 0 else (magnitude - self.p * threshold).relu_()
+        return gate.mul_(kept) if spare else gate * kept
 
 
 class SL0(Shrinkage):

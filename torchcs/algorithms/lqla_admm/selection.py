@@ -21,7 +21,7 @@ _VALUE_COST = 6.0  # of one non-zero's value: below 4 answers that fit the noise
 # Factors on the default μ. The useful range is narrow for a convex penalty, and otherwise moves up with the noise.
 _STRENGTHS = (0.8, 1.12, 1.57, 2.2, 3.07)
 _CONVEX_STRENGTHS = (0.5, 0.7, 1.0, 1.3, 1.7)
-_LITTLE_NOISE = 0.01  # a median error over `typical_size`(y), as at 37 dB: beyond it a larger μ begins to pay
+_LITTLE_NOISE = 0.007  # a median error over `typical_size`(y), as at 40 dB: beyond it a larger μ begins to pay
 
 
 def given_mu(mu: Option | str) -> Option:
