@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 from torch import Tensor
 
@@ -100,7 +101,7 @@ class _NonconvexADMM(Recipe):
         raise NotImplementedError
 
     @property
-    def rule(self) -> dict[str, Option]:
+    def rule(self) -> dict[str, Any]:
         """Whichever of ``lam``, ``threshold`` and ``sparsity`` was given."""
         return {name: value for name in ("lam", "threshold", "sparsity") if (value := getattr(self, name)) is not None}
 
