@@ -1,6 +1,5 @@
 """The scripts in train/, on small budgets."""
 
-import csv
 import re
 import runpy
 import sys
@@ -37,11 +36,19 @@ def test_script_trains_and_compares(script, command):
     assert torchcs.load_network("run").depth == 2
 
 
-def test_all_networks_writes_its_table(script):
-    script("all_networks.py --A A.csv --test-x x.npy --snr 30 --networks ista --solvers omp --trainer.max_steps=1")
-    with Path("runs/all/table.csv").open() as file:
-        found = [row[1:3] for row in csv.reader(file)][1:]
-    assert found == [["unrolled ista", "32"], ["omp", ""], ["omp, converged", ""]]
+@pytest.mark.parametrize(
+    ("command", "better", "worse"),
+    [
+        ("joint_network.py", "joint ", "joint, untrained"),
+        ("conv_lista.py", "learned filters", "untrained"),
+        ("learned_matrix.py", "learned matrix", "Gaussian matrix"),
+        ("without_truth.py --seeds 1", "splitting", "untrained"),
+    ],
+)
+def test_script_shows_its_gain(script, command, better, worse):
+    printed = script(f"{command} --steps 3")
+    errors = [float(re.search(rf"^{label} +\d+ +(\S+)", printed, re.MULTILINE)[1]) for label in (better, worse)]
+    assert errors[0] < errors[1]
 
 
 def test_plain_loop_saves_its_network(script):

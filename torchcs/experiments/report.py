@@ -86,7 +86,10 @@ def summary_rows(experiment: Experiment, records: Index) -> list[dict[str, Any]]
 
 def render(experiment: Experiment, records: Index, style: str) -> str:
     """All tables of a comparison, and their notes."""
-    parts = (part for case in experiment.cases for part in (*_tables(case, records), " ".join(_notes(case, records))))
+    parts: list[Table | str] = []
+    for case in experiment.cases:
+        parts += [part for table in _tables(case, records) for part in _split(table)]
+        parts.append(" ".join(_notes(case, records)))
     return document(experiment.title, parts, style)
 
 
@@ -101,9 +104,8 @@ def document(title: str, parts: Iterable[Table | str], style: str) -> str:
     for part in parts:
         if isinstance(part, str):
             blocks.append(escape(part, style))
-            continue
-        for caption, header, rows in _split(part):
-            blocks.append(captioned.format(escape(caption, style), format_table(header, rows, style=style)))
+        else:
+            blocks.append(captioned.format(escape(part.caption, style), format_table(*part[1:], style=style)))
     if style == "latex":
         blocks = [LATEX_PREAMBLE, *blocks, r"\end{document}"]
     return "\n\n".join(blocks)

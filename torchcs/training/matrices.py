@@ -15,7 +15,7 @@ _OTHER_MATRIX = 0.2  # the relative change from which a network's weights no lon
 def is_bound(network: nn.Module, A: Operator) -> bool:
     """Whether the network holds matrices of A's size. Those were made or trained for one A."""
     tensors = [*network.parameters(), *network.buffers()]
-    sized = any(sum(side in A.shape for side in tensor.shape) for tensor in tensors if tensor.ndim > 1)
+    sized = any(side in A.shape for tensor in tensors if tensor.ndim > 1 for side in tensor.shape)
     return origin_of(network) is not None or (sized and getattr(network, "recipe", None) is None)
 
 
