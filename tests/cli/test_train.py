@@ -93,6 +93,13 @@ def test_the_device_is_printed_and_mps_is_never_chosen_unasked(capsys, monkeypat
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs kill -9")
+def test_run_of_version_2_resumes():
+    Path("run").mkdir()
+    shutil.copy(SAMPLES / "train-run-v2.ckpt", "run/last.ckpt")
+    log = train(*sample_run(), 9, learn_matrix=True, seed=1, out="run", resume=True, progress=False).log
+    assert [row["step"] for row in log] == [3, 6, 9]
+
+
 def test_killed_run_resumes_with_nothing_lost():
     with subprocess.Popen([*COMMAND, "--trainer.max_steps=36"]) as process:
         while process.poll() is None and not Path("run/last.ckpt").exists():

@@ -58,6 +58,15 @@ def test_files_of_version_1_give_the_answers_that_they_gave(file):
     assert found.any() and torch.allclose(found, stored[file], atol=1e-4)
 
 
+@pytest.mark.parametrize("file", ["train-run-v2.ckpt", "module-v2.pt", "conv-network-v2.pt"])
+def test_files_of_version_2_give_the_answers_that_they_gave(file):
+    stored = torch.load(SAMPLES / "network-answers-v2.pt", weights_only=True)
+    into = torchcs.Unrolled(torchcs.layers.ADMM(penalties.MCP(), learn=True), 2) if "module" in file else None
+    A = torchcs.operators.FilterBank(stored["filters"], 8) if "conv" in file else stored["A"]
+    found = torchcs.load_network(SAMPLES / file, into=into)(A, stored["y"])
+    assert found.any() and torch.allclose(found, stored[file], atol=1e-4)
+
+
 @pytest.fixture(scope="module")
 def weighted():
     """Networks with weights, stored when defaults did not yet follow the weights."""

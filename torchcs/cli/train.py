@@ -78,7 +78,7 @@ class _Command:
         )
         self.parser, self.contents, self.flags, self.base = _parser(self.pictures), contents, flags, base
         self.config = self._parse({})
-        self.folder = Path(self.config.out).expanduser()
+        self.folder, self.begun = Path(self.config.out).expanduser(), False
         given = self.parser.instantiate(self.config).data
         self.data: Any = (PictureData if self.pictures else RecoveryData)(**given)
         self.inputs = [split_source(name)[0] for key in _FILES if isinstance(name := given.get(key), str)]
@@ -186,7 +186,8 @@ class _Command:
             print(f"Resuming {folder / RESUME_FILE}. To start again, pass --fresh.", file=sys.stderr)
 
         def begin(trainer: Trainer, _: Any) -> None:
-            if trainer.is_global_zero:
+            if trainer.is_global_zero and not self.begun:
+                self.begun = True
                 self._save_config()
                 count = f", as one of {trainer.world_size} devices" * (trainer.world_size > 1)
                 print(f"Training on {trainer.strategy.root_device}{count}.", flush=True)

@@ -97,6 +97,7 @@ def evaluate(
         notes.append(
             f"Tuned options were chosen with the true x of the {'test' if tuning is test else 'validation'} signals."
         )
+    notes += ["Times are CPU time."] * (test.y.device.type == "cpu")
     return Report(scores, _learned(first.network), test.size, trials, tuple(notes), labelled)
 
 
@@ -146,7 +147,7 @@ def _try_network(name: str, trained: Trained, test: Examples) -> Trial:
         network(*test.rows(0, 1)[:2])  # The factorisation of A is no part of the time.
         stopwatch = Stopwatch(test.y.device)
         answers = [network(A, y) for A, y, _ in batches]
-        seconds, steps = stopwatch.read()[0] / test.size, []
+        seconds, steps = _seconds(stopwatch) / test.size, []
         for A, y, x in batches if shows_layers else []:
             if isinstance(layers := network(A, y, history=True), Tensor | list | tuple):
                 steps.append(errors_and_powers(torch.stack(list(layers)), x))
@@ -166,12 +167,18 @@ def _try_solver(
     solve(solver, options, test.rows(0, 1))  # Nor is the compiling of a kernel.
     stopwatch = Stopwatch(test.y.device)
     results = [solve(solver, options, batch) for batch in batches]
-    seconds, steps = stopwatch.read()[0] / test.size, []
+    seconds, steps = _seconds(stopwatch) / test.size, []
     for batch in batches if depth else []:
         steps.append(errors_and_powers(_first_steps(solve(solver, options, batch, history=True), depth), batch.x))
     errors = errors_and_powers(torch.cat([result.x for result in results]), test.x)
     iterations = float(torch.cat([total_iterations(result) for result in results]).float().mean())
     return Trial(Score(name, iterations, *_summary(errors), tuned, _curve(steps)), seconds)
+
+
+def _seconds(stopwatch: Stopwatch) -> float:
+    """CPU time, as for the training, unless another device does the work."""
+    wall, cpu = stopwatch.read()
+    return float(cpu if stopwatch.device.type == "cpu" else wall)
 
 
 def _curve(steps: list[Tensor]) -> list[float]:

@@ -109,7 +109,9 @@ class Seeded(Callback):
 
     def on_train_batch_start(self, trainer: Any, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         step = trainer.global_step * trainer.accumulate_grad_batches + batch_idx % trainer.accumulate_grad_batches
-        torch.manual_seed(derive_seed(trainer.datamodule.training_seed, step, trainer.global_rank))
+        seed = derive_seed(trainer.datamodule.training_seed, step, trainer.global_rank)
+        # On a CPU, torch.manual_seed spends milliseconds on noting the seed for devices that are not in use.
+        (torch.default_generator.manual_seed if pl_module.device.type == "cpu" else torch.manual_seed)(seed)
 
 
 class Bar(ProgressBar):

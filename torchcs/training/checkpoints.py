@@ -150,7 +150,7 @@ def rebuilds(record: dict[str, Any], network: Any) -> bool:
     """Whether the record's name and options give this network."""
     try:
         return _description(_build(record)) == _description(network)
-    except RuntimeError:  # the weights do not fit
+    except (RuntimeError, TypeError, ValueError):  # the weights or the options do not fit
         return False
 
 

@@ -84,18 +84,26 @@ class Loaded:
         return Examples(A, torch.cat(ys), None if x is None else torch.cat(xs))
 
     def _contents(self) -> list[Tensor]:
-        """The dataset's length and items, as far as two readings give the same."""
+        """The dataset's length and items, unless two readings differ, as with random augmentation."""
         dataset = self.loader.dataset
         if isinstance(dataset, TensorDataset):
             return list(dataset.tensors)
         if isinstance(dataset, IterableDataset) or not isinstance(dataset, Sized):
             return []
-        places = range(0, len(dataset), max(1, len(dataset) // _SAMPLED_ITEMS))
         collate = self.loader.collate_fn if self.loader.batch_sampler else lambda items: items[0]
-        with torch.random.fork_rng(devices=[]):
-            first, again = (as_examples(collate([dataset[place] for place in places]), self.A)[1:] for _ in range(2))
-        steady = [part for part, twin in zip(first, again, strict=True) if part is not None and part.equal(twin)]
-        return [torch.tensor([len(dataset)]), *steady]
+
+        def read() -> Tensor:
+            places = range(0, len(dataset), max(1, len(dataset) // _SAMPLED_ITEMS))
+            items = (as_examples(collate([dataset[place]]), self.A)[1:] for place in places)
+            return torch.cat([part.flatten() for item in items for part in item if part is not None])
+
+        length = [torch.tensor([len(dataset)])]
+        try:
+            with torch.random.fork_rng(devices=[]):
+                first, again = read(), read()
+        except Exception:  # its items may have other keys. If it is at fault, the first batch says so.
+            return length
+        return [*length, first] if first.equal(again) else length
 
 
 class Loaders(Stream):

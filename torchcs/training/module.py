@@ -95,7 +95,7 @@ class RecoveryModule(LightningModule):
         self._functions: dict[str, Any] = {name: value for name, value in functions.items() if callable(value)}
         self._held_out: list[Tensor] = []
         self._errors: list[Tensor] = []
-        self._failures: dict[nn.Parameter, Tensor] = {}
+        self._failures: Any = 0  # for each parameter, the steps whose gradient was not finite
         self._steps, self._warned = 0, False
 
     @classmethod
@@ -147,18 +147,25 @@ class RecoveryModule(LightningModule):
         return loss
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
-        training, self._steps = self._in_training(), self._steps + 1
-        for parameter in self.parameters():
-            if parameter not in training:
-                parameter.grad = None  # a zero gradient would still let Adam's momentum move it
-            elif parameter.grad is None:
+        parameters, waiting = _parameters_of(optimizer), self._waiting()
+        for parameter in parameters:
+            if parameter.grad is None:
                 parameter.grad = torch.zeros_like(parameter)  # as under DDP
-            else:
-                self._failures[parameter] = self._failures.get(parameter, 0) + (~parameter.grad.sum().isfinite()).int()
-                parameter.grad.nan_to_num_(0, 0, 0)  # one overflowing batch must not ruin the run
+        sizes = torch.stack(torch._foreach_norm([parameter.grad for parameter in parameters]))
+        self._failures, self._steps = self._failures + (~sizes.isfinite()).int(), self._steps + 1
+        for parameter in parameters:
+            # One overflowing batch must not ruin the run. A zero gradient would still let momentum move a parameter.
+            moves = parameter.requires_grad and parameter not in waiting
+            parameter.grad = parameter.grad.nan_to_num_(0, 0, 0) if moves else None
+
+    def on_train_start(self) -> None:
+        self._failures, self._steps = 0, 0
 
     def on_train_epoch_end(self) -> None:
-        counts = {name: int(self._failures.get(parameter, 0)) for name, parameter in self.named_parameters()}
+        if not self._steps:
+            return
+        failures = dict(zip(_parameters_of(self.trainer.optimizers[0]), self._failures.tolist(), strict=True))
+        counts = {name: failures.get(parameter, 0) for name, parameter in self.named_parameters()}
         failing = [name for name, count in counts.items() if count >= min(_MANY_STEPS, max(self._steps, 2))]
         if failing and not self._warned:
             # NaN flows backwards, so the last parameters are the nearest to its source.
@@ -269,14 +276,18 @@ class RecoveryModule(LightningModule):
         if errors:
             self.log(f"{stage}_db", pooled_db(*torch.cat(errors, -1)), sync_dist=True, prog_bar=True)
 
-    def _in_training(self) -> set[nn.Parameter]:
+    def _waiting(self) -> set[nn.Parameter]:
+        """The parameters of a growing network that this step leaves alone."""
         depth, part = self.growing_depth(self.global_step), self.network
-        if depth is not None and isinstance(part, Unrolled) and not part.tied:
-            alone = self.global_step % self.layer_steps < self.layer_steps // 2
-            earlier, new = set(part.layers[: depth - 1].parameters()), set(part.layers[depth - 1].parameters())
-            waiting = set(part.layers.parameters()) - (new - earlier if alone else new | earlier)
-            return {parameter for parameter in set(self.parameters()) - waiting if parameter.requires_grad}
-        return {parameter for parameter in self.parameters() if parameter.requires_grad}
+        if depth is None or not isinstance(part, Unrolled) or part.tied:
+            return set()
+        alone = self.global_step % self.layer_steps < self.layer_steps // 2
+        earlier, new = set(part.layers[: depth - 1].parameters()), set(part.layers[depth - 1].parameters())
+        return set(part.layers.parameters()) - (new - earlier if alone else new | earlier)
+
+
+def _parameters_of(optimizer: Optimizer) -> list[Any]:
+    return [parameter for group in optimizer.param_groups for parameter in group["params"]]
 
 
 def _cosine(progress: float) -> float:
