@@ -112,10 +112,10 @@ class _Vector:
 
     def __init__(self, parts: list[Bounded], like: Tensor) -> None:
         raw = as_real(torch.stack([part._parameters["raw"] for part in parts]), like)  # type: ignore[misc]
-        low, high = parts[0].low, parts[0].high
+        starts, low, high = tuple([part.start for part in parts]), parts[0].low, parts[0].high
         constants = _constants if has_values(raw) and not under_transform() else _constants.__wrapped__
-        terms = constants(tuple([part.start for part in parts]), low, high, raw.dtype, raw.device)
-        self.values = _within(raw, *terms, low, high)
+        distances, limits = constants(starts, low, high, raw.dtype, raw.device)
+        self.values = _within(raw, distances, limits, low, high)
         self.entries, self.dtype, self.device = self.values.unbind(), raw.dtype, raw.device
         self.images: dict[Any, tuple[Tensor, ...]] = {_itself: self.entries}
 

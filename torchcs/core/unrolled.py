@@ -190,7 +190,7 @@ class Unrolled(nn.Module):
 
 def _has_weights(module: nn.Module) -> bool:
     """Whether it is a weighted penalty. Against an abstract class, ``isinstance`` takes several times as long."""
-    return Shrinkage in type(module).__mro__ and (module.weights is not None or bool(module._per_signal()))  # type: ignore[operator]
+    return Shrinkage in type(module).__mro__ and (module.weights is not None or bool(module._per_signal()))
 
 
 def _precise_step(layer: Layer[Any], state: Any, A: Operator, like: Tensor) -> Any:

@@ -35,7 +35,7 @@ def prefers_onednn() -> bool:
 
     Anywhere else ``@`` is at least as fast. No clock takes part in the choice, so answers repeat.
     """
-    features = getattr(torch.cpu, "get_capabilities", dict)()
+    features: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
     libraries = torch.backends.mkl.is_available() and torch.backends.mkldnn.is_available()
     return bool(libraries and features.get("sse4a") and torch.backends.cpu.get_cpu_capability() == "AVX512")
 
@@ -56,4 +56,5 @@ def _suits_onednn(v: Tensor, matrix: Tensor) -> bool:
     if len(v) < _FEWEST_ROWS or len(v) * matrix.numel() < _FEWEST_MULTIPLICATIONS:
         return False
     watched = torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack() or torch.is_autocast_enabled("cpu")
-    return torch.backends.mkldnn.enabled and not (watched or under_transform() or forward_ad._current_level >= 0)
+    transformed = under_transform() or forward_ad._current_level >= 0
+    return bool(torch.backends.mkldnn.enabled) and not (watched or transformed)
