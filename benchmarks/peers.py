@@ -229,6 +229,6 @@ PEERS = {
         _paper("lasso", lam=0.01),
     ],
     "outliers": [_SPAMS_TOLD, _paper("lqla-admm")],
-    "ternary": [_SPAMS_TOLD, _paper("madmm")],
+    "ternary": [_SPAMS_TOLD, _paper("madmm", alphabet=(-1, 0, 1))],
     "omp": [Entry("SPAMS", "spams", spams_omp, batched=True), Entry("scikit-learn", "sklearn", sklearn_omp)],
 }
