@@ -95,7 +95,7 @@ def needed(options):
     return {name: value for name, value in {"shape": SHAPE, "backend": "torch"}.items() if name in options}
 
 
-def solver(name, max_iter=2, **options):
+def solver(name, max_iter=3, **options):
     return torchcs.make_solver(name, max_iter=max_iter, grad="unroll", **needed(METHODS[name].options) | options)
 
 
@@ -134,7 +134,7 @@ def test_solver(name):
     """Real data as on CUDA, and complex data as on MPS. The long steps of a picture run once, by their closed forms."""
     if "shape" in METHODS[name].options:
         hint = {} if name == "tv" else {"noise_std": 0.01}  # they share the search for the noise
-        assert_as_on_the_cpu(lambda: solver(name, **hint), cosines, REAL[2], True, 1e-3)
+        assert_as_on_the_cpu(lambda: solver(name, 2, **hint), cosines, REAL[2], True, 1e-3)
     else:
         assert_as_on_the_cpu(lambda: solver(name), *REAL[::2])
         assert_as_on_the_cpu(lambda: solver(name), *COMPLEX[::2], True)
@@ -285,15 +285,15 @@ def test_a_comparison_runs_as_on_mps(monkeypatch):
 
 
 # For 100 signals at 250×500, with 10% non-zeros at 40 dB, once A is factorised: the most launches, the most waits, and
-# the largest share of the products' multiplications in double precision. Each is about a quarter above the count.
+# the largest share of the products' multiplications in double precision. Each leaves some room for rounding.
 COSTS = {
-    "admm-mcp": ({}, {}, 8000, 100, 0),
-    "ipp": ({}, {}, 10_000, 100, 0),
-    "lca-admm": ({}, {}, 40_000, 100, 0),
-    "lqla-admm": ({"noise": "mixture", "snr_db": 30}, {}, 40_000, 100, 0),
-    "madmm": ({"alphabet": (-1, 0, 1)}, {}, 20_000, 100, 0),
+    "admm-mcp": ({}, {}, 4500, 30, 0),
+    "ipp": ({}, {}, 5200, 30, 0),
+    "lca-admm": ({}, {}, 8000, 30, 0),
+    "lqla-admm": ({"noise": "mixture", "snr_db": 30}, {}, 12_000, 36, 0),
+    "madmm": ({"alphabet": (-1, 0, 1)}, {"alphabet": (-1, 0, 1)}, 4000, 34, 0),
     "lasso": ({}, {"lam": 0.01}, 3200, 30, 0),
-    "auto": ({}, {}, 7500, 40, 0.04),
+    "auto": ({}, {}, 7500, 40, 0.02),
 }
 
 
@@ -308,11 +308,9 @@ def test_what_a_solve_costs(name):
     with device(as_mps) as costs:
         found = torchcs.recover(A, y, name, **options).x.cpu()
     assert ((found - x).norm(dim=-1) / x.norm(dim=-1)).median() < 0.03
-    assert costs.launches <= launches and costs.waits <= waits and costs.double_share <= double_share, (
-        costs.launches,
-        costs.waits,
-        costs.double_share,
-    )
+    assert costs.launches <= launches
+    assert costs.waits <= waits
+    assert costs.double_share <= double_share
 
 
 def test_what_sixteen_layers_and_their_gradient_cost():

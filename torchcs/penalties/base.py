@@ -84,10 +84,13 @@ class Shrinkage(nn.Module, ABC):
 
     def _restore(self, v: Tensor, before: Tensor, after: Tensor) -> Tensor:
         if not self.nonnegative:
-            return v * (after / nonzero(before)) if v.is_complex() else after * v.sign()
+            return v * (after / nonzero(before)) if v.is_complex() else self._signed(after, v)
         if self.origin is None:
             return after.to(v.dtype)
         return torch.where(self.origin != 0, self.feasible(v), after)
+
+    def _signed(self, shrunk: Tensor, v: Tensor) -> Tensor:
+        return shrunk * v.sign()
 
     def _included(self, v: Tensor) -> Tensor:
         return v if self.weights is None else v.masked_fill(self._weights_for(v).isinf(), 0)

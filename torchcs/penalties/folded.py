@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchcs.base.autodiff import under_transform
 from torchcs.base.numerics import Scalar, eps
 from torchcs.base.parameters import Bounded
 from torchcs.penalties.base import Penalty, Weights, ramp
@@ -36,6 +37,12 @@ class MCP(Penalty):
 
     def _shrink(self, magnitude: Tensor, threshold: Tensor) -> Tensor:
         return _firm(magnitude, threshold, self.gamma.mapped(_firm_slope, magnitude))
+
+    def _signed(self, shrunk: Tensor, v: Tensor) -> Tensor:
+        """It is never negative, so where no graph needs it the sign is written in place, which saves two tensors."""
+        if torch.is_grad_enabled() or torch.compiler.is_compiling() or under_transform():
+            return super()._signed(shrunk, v)
+        return shrunk.copysign_(v)
 
 
 def _firm_slope(gamma: Scalar) -> Scalar:
