@@ -70,6 +70,7 @@ def test_complex_fourier_data_is_recovered():
         ("A.npy y.npy --lam=0.5 --max_iter 1e3", {"lam": 0.5}),
         ("--nonnegative A.npy y.npy --lam 0.5,2", {"lam": [0.5, 2], "nonnegative": True}),
         ("A.npy y.npy --weights w.txt --nonnegative false", {"weights": np.linspace(0.5, 2, 40)}),
+        ("A.npy y.npy --lam 0.5 --variances 4", {"lam": 2}),
         ("A.npy y.npy --method madmm --alphabet -1,0,1", {"method": "madmm", "alphabet": (-1, 0, 1)}),
     ],
 )
@@ -94,6 +95,8 @@ def test_options_reach_the_method(arguments, options):
         ("A.npy y.npy --device cuda:99", "The device 'cuda:99' cannot be used"),
         ("A.npy y.npy --observed y.npy", "must hold only 1 and 0"),
         ("A.npy y.npy --observed w.txt --out w.txt", "would replace"),
+        ("A.npy y.npy --scheduler nonsense://x --out x.npy", "must be like tcp://host:8786"),
+        ("A.npy y.npy --workers 2 --scheduler x", "only one of them"),
         ("huge.npy y.npy --out x.npy", "matrix-free"),
     ],
 )

@@ -28,6 +28,11 @@ def mapper(job: Job, workers: int | None = None, scheduler: str | None = None) -
         yield lambda function, chunks: ((chunk, function(job, chunk)) for chunk in chunks), 0
         return
     distributed = import_extra("distributed", "dask", "Recovery with workers")
+    if scheduler is not None:
+        try:  # A client that was given no proper address hangs when it is closed.
+            distributed.comm.get_address_host_port(scheduler)
+        except (ValueError, NotImplementedError) as error:
+            raise ValueError(f"The scheduler's address must be like tcp://host:8786, but got {scheduler!r}.") from error
     with contextlib.ExitStack() as stack:
         address = stack.enter_context(local_cluster(workers)) if workers is not None else scheduler
         client = stack.enter_context(distributed.Client(address, set_as_default=False))

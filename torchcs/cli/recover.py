@@ -137,6 +137,8 @@ def _arguments(
     assert problem.y is not None
     batch, columns = leading("y", problem.y), problem.signals == "columns"
     arguments = {name: _laid_out(name, value, batch, columns) for name, value in options.items()}
+    if isinstance(variance := options.get("variances"), int | float) and not isinstance(variance, bool):
+        arguments["variances"] = [variance] * problem.y.shape[-1]
     if mask:
         arguments["observed"] = open_signals(
             mask, problem.y.shape[-1], problem.signals, ReadOptions(role="observed", in_parts=True)
