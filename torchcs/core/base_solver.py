@@ -36,6 +36,9 @@ _NO_GRADIENT = (
     "This solver has learnable parameters but no grad option, so no gradient reaches them. Make it with "
     "grad='implicit' or grad='unroll' to train them, or call it under torch.no_grad()."
 )
+_OTHER_NOISE = (
+    "seem to have noise that grows with the signal or is correlated (give poisson=True, variances= or covariance=)"
+)
 _ADVICE = {
     Status.MAX_ITER: "reached max_iter (raise max_iter or tol or an operator's cg_steps, or try another method)",
     Status.DIVERGED: "diverged (use the default step and rho, or rescale A and y)",
@@ -96,7 +99,7 @@ class BaseSolver(nn.Module, ABC):
         steps = None
         if observer.wants_steps:
             steps = observer.finish(batch.rows, result.x, result.residual, self._iteration_limit())
-        warn_of(count_statuses(result.status))
+        warn_of(count_statuses(result.status), _in_other_noise(result))
         if not batch.shape:
             result = map_rows(lambda field: field.squeeze(0), result)
         elif len(batch.shape) > 1:
@@ -195,10 +198,21 @@ def _learn(modules: list[nn.Module]) -> bool:
     return any(offset is not None and offset.requires_grad for offset in offsets)
 
 
-def warn_of(counts: list[int]) -> None:
+def _in_other_noise(result: Result) -> int:
+    """How many signals are unreliable, and have been found to have noise that is not white."""
+    white = result.info.get("white_noise")
+    return 0 if white is None else int((~white & (result.status == Status.UNRELIABLE)).sum())
+
+
+def warn_of(counts: list[int], in_other_noise: int | None = None) -> None:
     """One warning for the signals that did not converge, given how many have each `Status`."""
     if not any(counts[1:]):
         return
-    failures = [f"{counts[kind]} {advice}" for kind, advice in _ADVICE.items() if counts[kind]]
+    others = {kind: counts[kind] - (in_other_noise or 0) * (kind == Status.UNRELIABLE) for kind in _ADVICE}
+    failures = [f"{others[kind]} {advice}" for kind, advice in _ADVICE.items() if others[kind]]
+    if in_other_noise:
+        failures.insert(0, f"{in_other_noise} {_OTHER_NOISE}")
+    elif in_other_noise is None and counts[Status.UNRELIABLE]:
+        failures.append(f"those for which white_noise is false {_OTHER_NOISE}")
     message = f"{sum(counts[1:])} of {sum(counts)} signals did not converge: {'; '.join(failures)}."
     warnings.warn(message, ConvergenceWarning, stacklevel=5)  # past the frames of Module.__call__

@@ -20,6 +20,7 @@ from torchcs.operators.snapshots import single_of
 
 _SAME = 16  # rounding units by which two copies of a row may differ
 _SMALL = 2**26  # min(m, n)²·n, up to which a step of SBL on all columns takes about 5 ms
+_MOST_SET_ASIDE = 2**22  # entries of the outliers' columns: 32 MB, of which a move makes several copies
 _PROBES = 4  # the columns most like y whose correlations are looked at
 _COHERENT = (0.5, 0.8)  # sparse random matrices stay below the first, and those of 20 rows below the second
 
@@ -52,6 +53,10 @@ class Task(NamedTuple):
     def large(self) -> bool:
         """Whether SBL on all columns would be slow."""
         return min(self.problem.shape) ** 2 * self.problem.shape[1] > _SMALL
+
+    def holds(self, outliers: Tensor) -> Tensor:
+        """Whether the search can afford this many outliers, each of which takes a column of m entries."""
+        return outliers * self.problem.shape[0] <= _MOST_SET_ASIDE * self.problem.snapshots
 
     @property
     def suits_lasso(self) -> bool:

@@ -7,18 +7,21 @@ import torch
 from torch import Tensor
 
 from torchcs.algorithms.auto.prepare import Task
+from torchcs.algorithms.bayesian.subsets.moves import Neighbourhood
 from torchcs.algorithms.bayesian.subsets.regression import by_snapshot
 from torchcs.algorithms.bayesian.subsets.score import Fit, as_result, detection_threshold, fit_subset, most_in
 from torchcs.base.alphabets import nearest
 from torchcs.base.numerics import in_double, median, nonzero, norm, peak, squared
 from torchcs.core.result import Result, with_info
 from torchcs.operators import Operator
+from torchcs.operators.products import times
 from torchcs.strategies.refit import refit
 
 _OUTLYING = 4.0  # times the median misfit, or 2.7σ; a model of outliers also takes in plain noise below that
 _SPIKE = 0.9  # the share of a unit column in one row from which it can stand for an outlier there; a round choice
 _CLEARLY = 2.0  # times the detection threshold; at 1, a sixth of easy signals would be searched in vain
 _HEAVY = 4.0  # standard errors of the kurtosis, which Gaussian noise exceeds in under one signal in a hundred
+_CHUNK = 2**20  # entries of the products of the supports with A that are held at a time
 _STEPS = 15  # of conjugate gradients, from an answer that is already close
 
 
@@ -48,7 +51,7 @@ def fitted(task: Task, answer: Result, most: Tensor | None = None, steps: int = 
     most = room if most is None else most.minimum(room)
     if bool((subset[:, :n].sum(-1, keepdim=True) > most).any()):
         subset[:, :n] &= ranks(problem.sizes(answer.x * answer.info["support"]) / problem.norms) < most
-    if problem.A is not None:
+    if problem.A is not None and bool(task.holds(answer.info["outliers"].sum(-1)).all()):
         footprint = m * most_in(subset)
         return problem.in_chunks(lambda part, subset: as_result(part, fit_subset(part, subset)[0]), subset, footprint)
 
@@ -88,6 +91,35 @@ def left_over(task: Task, fit: Result) -> dict[str, Tensor]:
     impulsive = count * norm(squared(misfit)).square() > kurtosis + _HEAVY * math.sqrt(variance / count)
     findings = {"incomplete": incomplete, "impulsive": impulsive, "spiky": _has_spike(task, misfit.abs())}
     return {name: found[:, 0] & inexact for name, found in findings.items()}
+
+
+@torch.no_grad()
+def undetermined(task: Task, answer: Result) -> Tensor:
+    """The relative size of the entries that other columns could replace, however small the noise is.
+
+    That takes twins, which a search in noise weighs as rivals, or columns that lie in few rows, as in pooled tests.
+    There only the rows that the support reaches count: half as many entries among more columns prove nothing.
+    """
+    problem, (m, n), error = task.problem, task.problem.shape, torch.zeros_like(answer.residual)
+    if problem.A is None:
+        return error
+    support = answer.info["support"][:, :: problem.snapshots]
+    reached = problem.A(support * problem.norms.to(problem.A.dtype)) != 0
+    wanted = (~reached.all(-1) | (task.coherent & answer.info["exact"])) & (support.sum(-1) < m) & support.any(-1)
+    if not len(places := wanted.nonzero()[:, 0]):
+        return error
+    for rows in places.split(max(1, _CHUNK // (most_in(support) * (m + n)))):
+        part, count = problem.select(rows), reached[rows].sum(-1, keepdim=True)
+        assert part.A is not None
+        beyond, within = (
+            times(mask.to(part.norms), squared(part.A.matrix)) for mask in (~reached[rows], reached[rows])
+        )
+        others = ((beyond == 0) & (within > 0)).sum(-1, keepdim=True)
+        crowded = (2 * support[rows].sum(-1, keepdim=True) > count) & (others > count) & (count < m)
+        replaceable = Neighbourhood(part, torch.nn.functional.pad(support[rows], (0, m))).replaceable() | crowded
+        sizes = part.sizes(answer.x[rows]) / part.norms
+        error[rows] = (norm(sizes * replaceable) / nonzero(norm(sizes)))[:, 0].to(error.dtype)
+    return error
 
 
 def ranks(sizes: Tensor) -> Tensor:

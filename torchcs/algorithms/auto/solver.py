@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcs.algorithms.auto import lasso, score, verdict
+from torchcs.algorithms.auto import lasso, score, verdict, whiteness
 from torchcs.algorithms.auto.prepare import Task, on_informative_rows
 from torchcs.algorithms.auto.ridge import ridge
 from torchcs.algorithms.bayesian.sbl.methods import RestartedSBL
@@ -22,8 +22,9 @@ from torchcs.core.result import Result, Status, status_like, take_rows, total_it
 from torchcs.strategies.unit_columns import UnitColumns
 
 CANDIDATES = ("vamp", "robust-vamp", "lasso", "sbl", "clustered-vamp", "madmm-r", "ridge")
-_REPORTED = ("method", "support", "outliers", "noise_std", "expected_error", "total_iterations")
+_REPORTED = ("method", "support", "outliers", "noise_std", "expected_error", "white_noise", "total_iterations")
 _FINDINGS = ("exact", "posterior", "backed", "incomplete", "impulsive", "spiky")  # false unless a candidate says so
+_TALL = 10  # rows for each column, from which message passing finds outliers however alike the columns are
 _FINAL_STEPS = 100  # of conjugate gradients, for an answer with exact zeros
 
 
@@ -75,23 +76,27 @@ class Auto(BaseSolver):
             if len(rows := self._wanted(name, task, best).nonzero()[:, 0]):
                 part, earlier = task.select(rows), take_rows(best, rows)
                 answer = verdict.wary_of_outliers(self._scored(name, part, self._run(name, part, earlier)))
+                error = answer.info["expected_error"].maximum(score.undetermined(part, answer))
+                answer = with_info(answer, expected_error=error)
                 selection.offer(rows, answer, verdict.may_replace(answer, take_rows(selection.best, rows)))
                 best = selection.result()
-        result = verdict.with_verdict(task, self._within_hints(task, selection.result()))
+        result = verdict.with_verdict(task, self._within_hints(task, self._checked(task, selection.result())))
         return dataclasses.replace(result, info={name: result.info[name] for name in _REPORTED})
 
     def _wanted(self, name: str, task: Task, best: Result) -> Tensor:
         """The signals on which this candidate is worth its cost."""
         stored, doubt, rough = task.problem.A is not None, verdict.in_doubt(best), verdict.is_rough(best)
-        searched = task.coherent & stored
+        searched, room = task.coherent & stored, task.holds(best.info["outliers"].sum(-1))
+        # The search sets measurements aside one by one, and a tall A can have thousands.
+        tall = task.problem.shape[0] >= _TALL * task.problem.shape[1]
         # On a large matrix, message passing would fail only after a costly factorisation.
         affordable = ~(searched & task.large) | verdict.is_crowded(best) | ~best.converged
         if name == next(iter(self.solvers)):
             return ~(searched & task.large)
         wanted = {
-            "robust-vamp": ~searched & (rough | best.info["impulsive"]) & ~best.info["spiky"],
-            "lasso": doubt & task.suits_lasso,
-            "sbl": stored & (doubt | best.info["incomplete"]),
+            "robust-vamp": (~searched | tall) & (rough | best.info["impulsive"]) & ~best.info["spiky"],
+            "lasso": doubt & room & task.suits_lasso,
+            "sbl": stored & room & (doubt | best.info["incomplete"]),
             # An alphabet leaves the columns their norms, and a symbol on a weak one can be missed with no sign of it.
             "clustered-vamp": affordable & (rough | (~best.info["exact"] & (self.alphabet is not None))),
             "madmm-r": rough,
@@ -136,6 +141,12 @@ class Auto(BaseSolver):
         backed = ~(fit.info["incomplete"] | task.coherent) & (self.alphabet is not None)
         info = fit.info | {"expected_error": torch.hypot(error, verdict.distance(answer, fit)), "backed": backed}
         return dataclasses.replace(answer, x=fit.x, info=info)
+
+    def _checked(self, task: Task, best: Result) -> Result:
+        """Entries from an alphabet cannot follow the noise, and a few measurements cannot show what it is like."""
+        if self.alphabet is None and len(best.x) and task.problem.shape[0] >= whiteness.FEWEST:
+            return whiteness.checked(task, best)
+        return with_info(best, white_noise=torch.ones_like(task.coherent))
 
     def _within_hints(self, task: Task, best: Result) -> Result:
         """The answers within the hints, with exact zeros where they were asked for or y has no noise."""

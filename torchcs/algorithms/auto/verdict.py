@@ -11,7 +11,7 @@ from torchcs.algorithms.bayesian.subsets.score import detection_threshold
 from torchcs.base.numerics import nonzero, relative, running_sums
 from torchcs.core.result import Result, Status, with_info
 
-_TOLERABLE = 0.3  # the expected error from which an answer is unreliable
+TOLERABLE = 0.3  # the expected error from which an answer is unreliable
 _ROUGH = 0.15  # and from which every candidate is tried; Gaussian problems at 20 dB stay below it
 # A signal with structure, such as a recording or a picture, has a few large measurements too. So an answer that stays
 # rough after it has set measurements aside pays this much more for each.
@@ -102,7 +102,7 @@ def with_verdict(task: Task, answer: Result) -> Result:
     """
     status, error = answer.status.masked_fill(answer.info["exact"], Status.CONVERGED), answer.info["expected_error"]
     answer = with_info(answer, expected_error=error.maximum(_hidden(task, answer)))
-    return dataclasses.replace(answer, status=status.masked_fill(~(error < _TOLERABLE), Status.UNRELIABLE))
+    return dataclasses.replace(answer, status=status.masked_fill(~(error < TOLERABLE), Status.UNRELIABLE))
 
 
 @torch.no_grad()

@@ -66,11 +66,15 @@ class Neighbourhood:
             change = change + problem.value_length(gain / distance, distance, noise) - score.value_lengths
             changes.append(change.masked_fill(gain == 0, torch.inf))
             newcomers.append(newcomer + kind * n)
+            if not kind:  # a further column, for the free slot, also moves the values of those that are like it
+                moved = gain / distance * (1 + squared(loadings).sum(1).gather(-1, newcomer))
 
         (change, best), slots = torch.cat(changes, -1).min(-1, keepdim=True), fit.used.shape[1]
         subset = self._without(torch.arange(slots, device=best.device) == best % slots)
         subset = subset.scatter(-1, torch.cat(newcomers, -1).gather(-1, best), best >= slots)
-        return Move(subset, change[:, 0], self._rivals(chance(changes[1])))
+        further, slot = (chance(changes[1]) * moved).masked_fill(fit.used, 0).max(-1, keepdim=True)
+        added = further.new_zeros(len(further), n).scatter(-1, newcomers[1].gather(-1, slot), further)
+        return Move(subset, change[:, 0], self._rivals(chance(changes[1])) + added)
 
     def regroup(self) -> Move:
         """Replace a member, and the members most like it, by one or two of the columns near it.
@@ -107,6 +111,14 @@ class Neighbourhood:
         change, best = changes.min(-1)
         subset = self._without(leaves[rows, best]).scatter(-1, pairs[rows, best], True)
         return Move(subset, change, self._rivals((chance(changes)[..., None] * leaves).amax(1)))
+
+    def replaceable(self) -> Tensor:
+        """``(batch, n)``: the members that take part in another column that lies in the subset's span."""
+        white, n = self.whitener @ self.overlaps, self.problem.shape[1]
+        within = (1 - squared(white).sum(1) < self.dependent) & ~self.subset[:, :n]
+        parts = (squared(self.whitener.mH @ white) * within[:, None]).amax(-1) > self.dependent**0.5
+        parts |= self.fit.spread * self.dependent > 1
+        return torch.zeros_like(self.subset).scatter(-1, self.fit.indices, parts & self.fit.used)[:, :n]
 
     def _best_pair(
         self, near: Tensor, gram: Tensor, correlations: Tensor, misfit: Tensor, gone: int

@@ -54,8 +54,10 @@ class Regression:
         y, stored = in_double(by_snapshot(batch.y, count)), _stored(batch.A)
         A, norms = stored or (None, in_double(batch.A.column_norms().detach()[..., ::count]))
         power, n = squared(y.detach()).mean(1), norms.shape[-1]
-        # Long sums lose a quarter of the data's digits, and the search resolves squares to a few rounding units.
-        rounding = max(eps(batch.y) ** 1.5 / 10, 4 * eps(y)) * power
+        # Long sums lose a quarter of the data's digits, but adding a baseline loses only the last. The search resolves
+        # squares to a few rounding units.
+        unit, varying = eps(batch.y), squared(y.detach() - y.detach().mean(-1, keepdim=True)).mean(1)
+        rounding = unit**1.5 / 10 * varying.minimum(power) + max((2 * unit) ** 2, 4 * eps(y)) * power
         noise = given.column("noise_std", power).detach().square() if "noise_std" in given else column(0.0, power)
         return cls(A, nonzero(norms).expand(len(y), n), y, power.mean(-1), rounding, noise, batch.y.dtype, nonnegative)
 
