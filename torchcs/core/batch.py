@@ -34,6 +34,7 @@ class Batch:
         observer: Follows the iterations, if the user asked for that.
         allowance: The iterations that each row has left, if earlier solvers have used some.
         terms: What the user knows. Those with a value for each signal have a row for each.
+        counts: Whether y holds whitened counts, whose noise is known to have a variance of at most 1.
     """
 
     A: Operator
@@ -45,6 +46,7 @@ class Batch:
     observer: Observer | None = None
     allowance: Tensor | None = None
     terms: Terms = NO_TERMS
+    counts: bool = False
 
     def __len__(self) -> int:
         return self.y.shape[0]

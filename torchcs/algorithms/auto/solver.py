@@ -13,7 +13,7 @@ from torchcs.algorithms.auto.ridge import ridge
 from torchcs.algorithms.bayesian.sbl.methods import RestartedSBL
 from torchcs.algorithms.bayesian.subsets.selection import Selection
 from torchcs.algorithms.bayesian.subsets.stepwise import stepwise
-from torchcs.base.numerics import in_double, norm
+from torchcs.base.numerics import column, in_double, norm
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
 from torchcs.core.methods.recipe import Solve
@@ -64,6 +64,9 @@ class Auto(BaseSolver):
             self.sbl, self.given = RestartedSBL(solve, noise_std=hints.given.noise_std), old.given  # type: ignore
 
     def solve(self, batch: Batch) -> Result:
+        if batch.counts and "noise_std" not in batch.given(self.sbl.given):
+            # Rows without counts have no noise, and would pull an estimate far below that of the others.
+            batch = batch.with_options(noise_std=column(1.0, batch.y))
         return on_informative_rows(self._select, batch)
 
     def present(self, result: Result) -> Result:
@@ -143,8 +146,13 @@ class Auto(BaseSolver):
         return dataclasses.replace(answer, x=fit.x, info=info)
 
     def _checked(self, task: Task, best: Result) -> Result:
-        """Entries from an alphabet cannot follow the noise, and a few measurements cannot show what it is like."""
-        if self.alphabet is None and len(best.x) and task.problem.shape[0] >= whiteness.FEWEST:
+        """Entries from an alphabet cannot follow the noise, that of counts is known, and a few rows cannot show it."""
+        if (
+            self.alphabet is None
+            and not task.batch.counts
+            and len(best.x)
+            and task.problem.shape[0] >= whiteness.FEWEST
+        ):
             return whiteness.checked(task, best)
         return with_info(best, white_noise=torch.ones_like(task.coherent))
 

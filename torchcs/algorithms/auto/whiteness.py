@@ -35,10 +35,10 @@ def checked(task: Task, answer: Result) -> Result:
     """The answer with ``info["white_noise"]``, and with an expected error that allows for other noise."""
     A, y, info = task.batch.A, task.batch.y, answer.info
     fit, sizes = A(answer.x), task.problem.sizes(answer.x * info["support"])
-    # The candidates measure the noise where it is weak, and call the rest outliers. A crowded answer's misfit is
+    # The candidates measure the noise where it is weak, and call the rest outliers. A vague answer's misfit is
     # mostly its shrinkage, which grows with the fit in any noise.
     coloured = (_growth(y - fit, fit).saving > 0) & (~info["exact"] | info["outliers"].any(-1))
-    coloured &= ~verdict.is_crowded(answer)
+    coloured &= ~(verdict.is_crowded(answer) | (info["posterior"] & (info["expected_error"] > verdict.TOLERABLE)))
     seen = (norm(fit / nonzero(norm(fit)) * (y - fit))[:, 0] / nonzero(info["noise_std"])).clamp(min=1)
     error = info["expected_error"] * seen.where(coloured, 1)
 

@@ -19,7 +19,7 @@ def as_counts(run: Run, module: nn.Module, batch: Batch) -> Result:
 
     def with_means(means: Tensor) -> Batch:
         variances = means.detach().real.clamp(min=_LEAST_VARIANCE)
-        return batch.replace(terms=batch.terms.replace(poisson=False, variances=variances))
+        return batch.replace(terms=batch.terms.replace(poisson=False, variances=variances), counts=True)
 
     with torch.no_grad():
         first = run(module, with_means(batch.y).unobserved())

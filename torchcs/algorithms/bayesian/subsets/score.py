@@ -109,7 +109,8 @@ def as_result(problem: Regression, fit: Fit, rivals: Tensor | float = 0.0) -> Re
     (_, n), score, count = problem.shape, score_fit(problem, fit), problem.snapshots
     variances = score.noise * fit.spread
     faint = variances * detection_threshold(problem, score.columns)
-    kept = fit.used & ~(score.exact & (score.energies < variances))
+    # Twins are each uncertain without being small.
+    kept = fit.used & ~(score.exact & (score.energies < score.noise * fit.spread.clamp(max=_MOST_SPREAD)))
     unseen = faint * (faint / torch.maximum(score.energies, faint)).square() * (1 - score.columns / n)
     subset, values = _scattered(problem, fit, kept), _scattered(problem, fit, fit.values * kept[:, None])
     x = values[..., :n] / problem.norms[:, None]
