@@ -102,7 +102,8 @@ def with_verdict(task: Task, answer: Result) -> Result:
     """
     status, error = answer.status.masked_fill(answer.info["exact"], Status.CONVERGED), answer.info["expected_error"]
     answer = with_info(answer, expected_error=error.maximum(_hidden(task, answer)))
-    return dataclasses.replace(answer, status=status.masked_fill(~(error < TOLERABLE), Status.UNRELIABLE))
+    tolerable = torch.where(answer.info["white_noise"], TOLERABLE, _ROUGH)  # other noise is known less well
+    return dataclasses.replace(answer, status=status.masked_fill(~(error < tolerable), Status.UNRELIABLE))
 
 
 @torch.no_grad()
