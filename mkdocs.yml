@@ -19,6 +19,8 @@ nav:
   - Recovering:
       - choosing.md
       - solvers.md
+      - terms.md
+      - paths.md
       - auto.md
       - instruments.md
       - operators.md

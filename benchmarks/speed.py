@@ -9,6 +9,7 @@ scaling to all threads. `--cases papers networks` runs only the five papers and 
 
 import argparse
 import contextlib
+import functools
 import math
 import os
 import subprocess
@@ -24,6 +25,7 @@ import torch
 from cases import CASES, PAPERS, Case
 from network_race import network_race
 from peers import PEERS, TORCHCS, Entry, Task
+from regression_race import regression_race
 from threadpoolctl import ThreadpoolController
 from timing import Timing, clock, digits, hardware
 from torch import Tensor
@@ -227,7 +229,7 @@ def draw(races: list[list[Row]], title: str, *paths: Path) -> None:
 
 def main() -> None:
     known = {entry.library: entry.installed for peers in PEERS.values() for entry in peers if entry.module != "torchcs"}
-    everything = ["papers", "networks", *CASES, "first-call"]
+    everything = ["papers", "networks", "regression", *CASES, "first-call"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--cases", nargs="+", choices=everything, default=everything)
     parser.add_argument("--peers", nargs="+", choices=known, help="by default all, but for the Lasso's two slowest")
@@ -243,8 +245,9 @@ def main() -> None:
         found = [race(name, arguments.peers, arguments.device, arguments.repeats) for name in tqdm(PAPERS)]
         parts.append(papers_table(found, "markdown"))
         print(f"{papers_table(found, 'text')}\n")
-    if "networks" in arguments.cases:
-        header, *cells = network_race(arguments.device, arguments.repeats)
+    others = {"networks": functools.partial(network_race, arguments.device), "regression": regression_race}
+    for name in (name for name in others if name in arguments.cases):
+        header, *cells = others[name](arguments.repeats)
         parts.append(format_table(header, cells, style="markdown"))
         print(f"{format_table(header, cells, style='text')}\n")
     for name in tqdm([name for name in arguments.cases if name in CASES]):

@@ -20,7 +20,7 @@ LEVELS = [
     {"algorithms", "chunked"},
     {"layers", "api"},
     {"metrics", "files"},
-    {"problems"},
+    {"problems", "paths"},
     {"imaging"},
     {"training"},
     {"experiments", "testing", "sklearn"},

@@ -65,6 +65,27 @@ def test_outliers_do_not_move_the_intercept_of_a_robust_method():
     np.testing.assert_allclose(model.predict(X), X @ COEFFICIENTS + 100, atol=0.2)
 
 
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [("auto", {"nonnegative": True}), ("auto", {"sparsity": 1}), ("yall1", {"nonnegative": True})],
+)
+def test_a_robust_method_keeps_its_intercept_beside_options_for_the_features(method, options):
+    model = SparseRegressor(method, **options).fit(X, np.where(np.arange(60) < 10, -999, Y + 2 * X[:, 3]))
+    assert abs(model.predict(X) - 3 * X[:, 0] - 100).max() < 0.5
+
+
+def test_unobserved_samples_and_variances_are_sample_weights():
+    observed, variances = np.arange(60) >= 10, np.linspace(1, 3, 60)
+    found = SparseRegressor(lam=0.5, observed=observed, variances=variances).fit(X, np.where(observed, Y, -999))
+    np.testing.assert_allclose(found.predict(X), SparseRegressor(lam=0.5).fit(X, Y, observed / variances).predict(X))
+
+
+def test_the_published_omp_is_scikit_learns_on_unscaled_features():
+    unscaled = X * np.logspace(-1, 1, 12)
+    wanted = OrthogonalMatchingPursuit(n_nonzero_coefs=3).fit(unscaled, Y)
+    np.testing.assert_allclose(SparseRegressor("omp", sparsity=3, published=True).fit(unscaled, Y).coef_, wanted.coef_)
+
+
 def test_a_misspelt_option_is_named():
     with pytest.raises(ValueError, match="Did you mean 'lam'"):
         SparseRegressor("lasso", lamb=1).fit(X, Y)

@@ -13,6 +13,7 @@ from torchcs.core.result import ConvergenceWarning, History, Result, Status
 from torchcs.core.solver import Solver
 from torchcs.core.unrolled import Unrolled
 from torchcs.operators import Operator
+from torchcs.paths import path
 from torchcs.training.checkpoints import load_network, save_network
 from torchcs.training.dictionary import learn_dictionary
 
@@ -38,6 +39,7 @@ __all__ = [
     "methods",
     "metrics",
     "operators",
+    "path",
     "penalties",
     "problems",
     "recover",

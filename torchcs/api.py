@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -26,10 +27,10 @@ from torchcs.core.methods.registry import (
 )
 from torchcs.core.observer import Step
 from torchcs.core.options import Placeholder
-from torchcs.core.problem.arrays import as_tensor
+from torchcs.core.problem.arrays import with_arrays
 from torchcs.core.problem.structure import in_groups
 from torchcs.core.problem.terms import Restatement, Terms
-from torchcs.core.result import History, Result, map_rows
+from torchcs.core.result import Result
 from torchcs.core.unrolled import DEEPEST, Unrolled
 from torchcs.core.views import Module
 from torchcs.operators import Operator, as_operator
@@ -180,20 +181,5 @@ def recover(
         return recover_lazily(recover, A, y, method, options if x0 is None else options | {"x0": x0})
     observed = options.pop("observed", None)  # it goes with the call, so that the solver can be reused
     with borrowed_solver(method, options) as solver:
-        tensors = isinstance(A, Tensor) or isinstance(y, Tensor)
-        like = next((value for value in (y, A) if isinstance(value, Tensor | Operator)), None)
-        A, y = as_tensor("A", A, like), as_tensor("y", y, like)
-        x0 = None if x0 is None else as_tensor("x0", x0, like)
-        if not tensors and not any(value.dtype.is_floating_point or value.dtype.is_complex for value in (A, y)):
-            y = y.double()  # as NumPy promotes integers
-        result = solver(A, y, x0, callback=callback, history=history, progress=progress, observed=observed)
-    if tensors:
-        return result
-    arrays = map_rows(_as_array, result)
-    if result.history is None:
-        return arrays
-    return dataclasses.replace(arrays, history=History(*map(_as_array, result.history)))
-
-
-def _as_array(value: Any) -> Any:
-    return value.numpy(force=True) if isinstance(value, Tensor) else value
+        call = functools.partial(solver, callback=callback, history=history, progress=progress, observed=observed)
+        return with_arrays(call, A, y, x0)

@@ -9,6 +9,7 @@ from torchcs.api import recover
 from torchcs.base.checks import check_flag
 from torchcs.base.memory import check_memory
 from torchcs.core.result import ConvergenceWarning
+from torchcs.paths import path
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
@@ -18,10 +19,10 @@ except ImportError as error:
 
 __all__ = ["SparseRegressor"]
 
-# The mean of y is the right intercept only for least squares. These methods allow for outliers, so they get a constant
-# column with which to correct it, unless an option speaks of the features alone.
+# The mean of y is the right intercept only for least squares. These methods allow for outliers, so they find theirs
+# with a constant column. The options that speak of the features alone are left out of that fit.
 ROBUST_METHODS = ("auto", "lqla-admm", "yall1")
-FEATURE_OPTIONS = ("weights", "bounds", "nonnegative", "alphabet", "sparsity")
+FEATURE_OPTIONS = ("weights", "bounds", "nonnegative", "alphabet", "sparsity", "groups", "joint", "x0")
 # The default's values of λ, as shares of the least one that gives zero: six for each decade, a round choice.
 LASSO_PATH = np.logspace(0, -4, 25)
 
@@ -74,15 +75,17 @@ class SparseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             self, X, y, accept_sparse="csr", dtype=[np.float64, np.float32], multi_output=True, y_numeric=True
         )
         weights = _check_sample_weight(sample_weight, X, dtype=X.dtype, ensure_non_negative=True)
+        options = {name: value for name, value in self._options.items() if value is not None}
+        weights = _with_noise_options(weights, options, self.fit_intercept)
         if not weights.any():
             raise ValueError("sample_weight must have at least one weight that is not zero.")
         check_memory(4 * X.dtype.itemsize * X.shape[0] * X.shape[1], "Fitting a dense copy of X", "Use recover.")
         count = X.shape[1]
         samples = np.column_stack([part.toarray() if hasattr(part, "toarray") else part for part in (X, y)])
         samples, weights = samples[weights > 0].astype(X.dtype), weights[weights > 0]
-        options = {name: value for name, value in self._options.items() if value is not None}
         method = self.method or ("lasso" if "lam" in options else "auto")
-        if method == "auto":  # It counts the samples, so a weight of 2 would otherwise differ from a repetition.
+        if method == "auto" and "covariance" not in options:
+            # It counts the samples, so a weight of 2 would otherwise differ from a repetition.
             samples, groups = np.unique(samples, axis=0, return_inverse=True)
             weights = np.bincount(groups.ravel(), weights).astype(X.dtype)
 
@@ -93,13 +96,14 @@ class SparseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         roots = np.sqrt(weights)[:, None]
         A, targets = np.hsplit(roots * (samples - means), [count])
         constant = (A.std() or 1) / roots.mean()  # as large as the other columns
-        if self.fit_intercept and method in ROBUST_METHODS and options.keys().isdisjoint(FEATURE_OPTIONS):
-            A = np.hstack([A, constant * roots])
+        robust = self.fit_intercept and (method in ROBUST_METHODS or options.get("outliers"))
         if self.method is None and not options:
-            x, iterations = _best_predictors(A, targets.T)
+            x, iterations = _best_predictors(np.hstack([A, constant * roots]) if robust else A, targets.T, weights)
+        elif robust:
+            x, iterations = _robust_fit(A, constant * roots, targets.T, method, options)
         else:
-            result = recover(A, targets.T, method, **options)
-            x, iterations = np.asarray(result.x), np.asarray(result.iterations)
+            result: Any = recover(A, targets.T, method, **options)
+            x, iterations = result.x, result.iterations
 
         intercept = means[count:] - x[:, :count] @ means[:count] + constant * x[:, count:].sum(1)
         fitted = x[:, :count], intercept, iterations
@@ -117,7 +121,43 @@ class SparseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return tags
 
 
-def _best_predictors(A: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _with_noise_options(weights: np.ndarray, options: dict[str, Any], centred: bool) -> np.ndarray:
+    """The samples' weights, with ``observed`` and ``variances`` moved into them, so that the means heed both."""
+    for name in ("covariance", "poisson"):
+        if centred and options.get(name, False) is not False:
+            raise ValueError(
+                f"Centring would change what {name} means. Set fit_intercept=False, and add a column of ones."
+            )
+    for name in [name for name in ("observed", "variances") if name in options]:
+        values = np.asarray(options.pop(name))
+        if values.shape != weights.shape:
+            raise ValueError(
+                f"{name} must have one entry for each of the {len(weights)} samples, but got {values.shape}."
+            )
+        if name == "variances" and not (values > 0).all():
+            raise ValueError("variances must be greater than 0.")
+        weights = (weights * (values != 0) if name == "observed" else weights / values).astype(weights.dtype)
+    return weights
+
+
+def _robust_fit(
+    A: np.ndarray, constant: np.ndarray, y: np.ndarray, method: str, options: dict[str, Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients, then that of the constant column, and the iterations.
+
+    The features are centred, so the intercept hardly depends on what the options demand of them.
+    """
+    median = np.median(y / constant.T, axis=1, keepdims=True)  # unlike the mean, near enough to be found from there
+    plain = {name: value for name, value in options.items() if name not in FEATURE_OPTIONS}
+    result: Any = recover(np.hstack([A, constant]), y - median * constant.T, method, **plain)
+    x, intercept = result.x[:, :-1], median + result.x[:, -1:]
+    if len(plain) < len(options):
+        result = recover(A, y - intercept * constant.T, method, **options)
+        x = result.x
+    return np.hstack([x, intercept]), result.iterations
+
+
+def _best_predictors(A: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row of y, the coefficients and iterations of ``auto`` or of a Lasso, by the least corrected AIC.
 
     ``auto`` finds the true features where a few explain y. Ordinary regressions have many weak ones, which a Lasso's
@@ -131,11 +171,12 @@ def _best_predictors(A: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarr
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # Such answers are passed over below.
         auto: Any = recover(unit, y[:, None])
-        path: Any = recover(unit, y[:, None].repeat(len(LASSO_PATH), 1), "lasso", lam=lam)
-    x = np.hstack([auto.x * auto.info["support"], path.x])
+        lassos: Any = path(unit, y, lam=lam)
+    x = np.hstack([auto.x * auto.info["support"], lassos.x])
 
-    m, freedom = len(A), np.count_nonzero(x, axis=-1) + 1
+    m = weights.sum() ** 2 / np.square(weights).sum()  # Kish's effective number of samples
+    freedom = np.count_nonzero(x, axis=-1) + 1
     errors = np.square(x @ unit.T - y[:, None]).sum(-1)
     scores = np.log(errors + np.finfo(A.dtype).tiny) + 2 * freedom / np.maximum(m - freedom - 1, np.finfo(A.dtype).eps)
-    best = np.arange(len(y)), np.where(np.hstack([auto.converged, path.converged]), scores, np.inf).argmin(1)
-    return x[best] / norms, np.hstack([auto.iterations, path.iterations])[best]
+    best = np.arange(len(y)), np.where(np.hstack([auto.converged, lassos.converged]), scores, np.inf).argmin(1)
+    return x[best] / norms, np.hstack([auto.iterations, lassos.iterations])[best]

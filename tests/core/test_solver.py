@@ -150,7 +150,6 @@ def test_a_users_own_shrinkage_fits_the_layers():
         (lambda: recover(A, Y, "lasso", lam=-1), "lam must be finite and at least 0, but got -1"),
         (lambda: recover(A, Y, "lasso", lam=[1, float("nan"), 1]), "nan in row 1"),
         (lambda: recover(A, Y, "lasso", lam=[1, 1]), r"shape \(3,\), but its shape is \(2,\)"),
-        (lambda: recover(A, Y, "admm-mcp", sparsity=49), "at most 48"),
         (lambda: recover(A, Y, "admm-mcp", sparsity=2.5), "whole number"),
         (lambda: recover(A, Y, "admm-mcp", sparsity=2, lam=1), "only one of"),
         (lambda: recover(A, Y, "lasso", rho=0), "rho must be finite and greater than 0"),
@@ -162,7 +161,7 @@ def test_a_users_own_shrinkage_fits_the_layers():
         (lambda: recover(A / (torch.arange(32) != 7)[:, None], Y, "lasso"), "A has NaN or infinity in row 7"),
         (lambda: recover([[1, 2], [3]], [1, 2]), "rectangular"),
         (lambda: recover([["a"]], [1]), "must hold numbers"),
-        (lambda: make_solver("lasso")(A.numpy(), Y), "A must be a tensor"),
+        (lambda: torchcs.make_unrolled("lasso")(A.numpy(), Y), "A must be a tensor"),
         (lambda: layers.ADMM(penalties.MCP(), lam=1.0, learn=("lambda",)), "Did you mean 'lam'"),
         (lambda: layers.ADMM(penalties.MCP), "penalty must be a module"),
         (lambda: torchcs.make_unrolled("admm-mcp", depth=0), "depth must be at least 1"),
@@ -183,3 +182,11 @@ def test_single_precision_survives_units_whose_squares_do_not_fit(name, of_A, of
 def test_units_beyond_double_precision_are_refused():
     with pytest.raises(ValueError, match="1e±200, too far from 1"):
         recover(torch.eye(3).double(), torch.full((3,), 1e-200, dtype=torch.float64))
+
+
+@pytest.mark.filterwarnings("ignore::torchcs.ConvergenceWarning")
+@pytest.mark.parametrize("name", [name for name, method in torchcs.methods().items() if "sparsity" in method.options])
+def test_a_sparsity_above_the_length_binds_nothing(name):
+    tall, y = A[:, :4], Y[:1] + A[:, :4].sum(1)
+    found = recover(tall, y, name, sparsity=10).x
+    torch.testing.assert_close(found, recover(tall, y, name, sparsity=4).x, atol=1e-3, rtol=0)

@@ -18,6 +18,7 @@ from torchcs.base.progress import progress_bar
 from torchcs.core.batch import Batch
 from torchcs.core.gradients.functional import as_one_operation, tensors_of
 from torchcs.core.observer import Observer, Step
+from torchcs.core.problem.arrays import with_arrays
 from torchcs.core.problem.inputs import modules_in, prepare
 from torchcs.core.problem.pipeline import solve_restated
 from torchcs.core.problem.precision import in_safe_precision
@@ -59,16 +60,16 @@ class BaseSolver(nn.Module, ABC):
 
     def forward(
         self,
-        A: Tensor | Operator,
-        y: Tensor,
-        x0: Tensor | None = None,
+        A: Any,
+        y: Any,
+        x0: Any = None,
         *,
         callback: Callable[[Step], Any] | None = None,
         history: bool = False,
         progress: bool = False,
         observed: Any = None,
     ) -> Result:
-        """Recover x.
+        """Recover x. As with `recover`, the result holds NumPy arrays unless A or y is a tensor.
 
         Args:
             A: ``(m, n)``, ``(..., m, n)``, a sparse tensor or an `Operator`.
@@ -79,6 +80,9 @@ class BaseSolver(nn.Module, ABC):
             progress: Show a progress bar.
             observed: A Boolean mask of y's shape, in place of the solver's own. The other entries may be NaN.
         """
+        if not (isinstance(A, Tensor | Operator) and isinstance(y, Tensor) and (x0 is None or isinstance(x0, Tensor))):
+            options = {"callback": callback, "history": history, "progress": progress, "observed": observed}
+            return with_arrays(functools.partial(self.forward, **options), A, y, x0)
         differentiable, modules = self.differentiable, modules_in(self)
         if under_transform() and (not differentiable or any(map(is_mapped, tensors_of(self, A, y, x0, observed)))):
             return as_one_operation(
@@ -94,12 +98,13 @@ class BaseSolver(nn.Module, ABC):
                 batch = batch.replace(A=batch.A if torch.is_grad_enabled() else batch.A.detach(), observer=observer)
                 result = solve_restated(functools.partial(in_safe_precision, _run_and_count), self, batch)
         if invalid is not None:
+            invalid = invalid if result.status.ndim == 1 else invalid[:, None]  # a path has a status for each point
             status = result.status.masked_fill(invalid, Status.INVALID_INPUT)
-            result = dataclasses.replace(result, x=result.x.masked_fill(invalid[:, None], 0), status=status)
+            result = dataclasses.replace(result, x=result.x.masked_fill(invalid[..., None], 0), status=status)
         steps = None
         if observer.wants_steps:
             steps = observer.finish(batch.rows, result.x, result.residual, self._iteration_limit())
-        warn_of(count_statuses(result.status), _in_other_noise(result))
+        warn_of(count_statuses(result.status.flatten()), _in_other_noise(result))
         if not batch.shape:
             result = map_rows(lambda field: field.squeeze(0), result)
         elif len(batch.shape) > 1:

@@ -35,6 +35,7 @@ class Batch:
         allowance: The iterations that each row has left, if earlier solvers have used some.
         terms: What the user knows. Those with a value for each signal have a row for each.
         counts: Whether y holds whitened counts, whose noise is known to have a variance of at most 1.
+        on_path: Whether ``x0`` is the answer for a nearby λ, if there is one yet.
     """
 
     A: Operator
@@ -47,6 +48,7 @@ class Batch:
     allowance: Tensor | None = None
     terms: Terms = NO_TERMS
     counts: bool = False
+    on_path: bool = False
 
     def __len__(self) -> int:
         return self.y.shape[0]

@@ -12,6 +12,7 @@ from torchcs.core.problem.free_columns import free_fit
 from torchcs.core.problem.weights import column_weights
 from torchcs.operators import Operator
 from torchcs.operators.snapshots import single_of
+from torchcs.penalties.base import lam_for
 
 _DEFAULT_SHARE = 0.01  # of the largest useful λ; a round choice, which biases the largest entry by about 1%
 
@@ -27,7 +28,7 @@ def default_lam(A: Operator, y: Tensor, penalty: Any) -> Tensor:
         penalised = (weights > 0) & weights.isfinite()
         correlation = correlation * penalised / weights.masked_fill(~penalised, 1)
     threshold = _DEFAULT_SHARE * step * peak(correlation)
-    return penalty.lam_for(threshold, step) if hasattr(penalty, "lam_for") else threshold / step
+    return lam_for(penalty, threshold, step)
 
 
 def check_one_of(given: PerSignal) -> None:

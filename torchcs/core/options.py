@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
 
 from torchcs.base.checks import broadcasts_to, checked_option, has_values
 from torchcs.base.numerics import column, moved
-from torchcs.core.views import view
+from torchcs.core.views import view, with_parts
 
 Option = float | Tensor | np.ndarray | Sequence[float] | None
 
@@ -48,16 +49,14 @@ class PerSignal(nn.Module):
         """Whether any option has more than one value."""
         return any(isinstance(getattr(self, name), Tensor) and getattr(self, name).ndim > 0 for name in self.names)
 
-    def check(self, shape: tuple[int, ...], n: int) -> None:
-        """Raise unless the options suit signals of length n in a batch of this shape."""
+    def check(self, shape: tuple[int, ...]) -> None:
+        """Raise unless the options suit a batch of this shape."""
         for name in self.names:
             if (given := tuple(getattr(getattr(self, name), "shape", ()))) and not broadcasts_to(given, shape):
                 raise ValueError(
                     f"{name} must be a number or have one value for each signal, with the shape {shape}, "
                     f"but its shape is {given}."
                 )
-        if n < self.most_sparsity < _UNKNOWN:
-            raise ValueError(f"sparsity must be at most {n}, the length of x, but got {self.most_sparsity}.")
 
     def taken(self, shape: tuple[int, ...], rows: Tensor, overrides: Mapping[str, Tensor]) -> "PerSignal":
         """The options of these rows of the flattened batch, with a strategy's values in place of the user's."""
@@ -101,6 +100,15 @@ def _largest(value: float | Tensor) -> int:
     if not isinstance(value, Tensor):
         return int(value)
     return int(value.max()) if has_values(value) and value.numel() else _UNKNOWN
+
+
+def with_noise_times(module: Any, factor: float) -> Any:
+    """A view of a solver or a network in which each given ``noise_std`` is multiplied by this factor."""
+    return with_parts(
+        module,
+        PerSignal,
+        lambda given: view(given, noise_std=factor * given.noise_std) if "noise_std" in given else given,
+    )
 
 
 class Placeholder(float):

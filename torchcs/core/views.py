@@ -35,3 +35,12 @@ def with_parts(module: Any, kind: type, change: Callable[[Any], nn.Module]) -> A
     if all(child is module._modules[name] for name, child in children.items()):
         return module
     return view(module, _modules=children)
+
+
+def load_as_part(module: nn.Module, name: str, state: dict[str, Any], prefix: str) -> None:
+    """Mend a state from a version in which the part of this name, or its first stage, was the whole module."""
+    stored = [key.removeprefix(prefix) for key in state if key.startswith(prefix)]
+    if stored and not any(key.startswith(f"{name}.") for key in stored):
+        own = module.state_dict(prefix=prefix)
+        home = f"{prefix}{name}.first." if f"{prefix}{name}.first.{stored[0]}" in own else f"{prefix}{name}."
+        state.update(own | {home + key: state.pop(prefix + key) for key in stored})

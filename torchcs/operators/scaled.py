@@ -50,7 +50,9 @@ def unit_columns(A: Operator) -> tuple[Operator, Tensor]:
 
 def scaled_rows(A: Operator, scales: Tensor) -> Operator:
     """diag(scales)·A, for ``(m,)`` scales or a row of them for each signal."""
-    if isinstance(A, Dense) or scales.ndim > 1:
+    if isinstance(A, Dense):
+        return A._like(A.matrix * scales[..., None])
+    if scales.ndim > 1:
         return Dense(A.to_dense() * scales[..., None])
     if isinstance(A, Sparse):
         return Sparse(A._entries() * scales[:, None], cg_steps=A.cg_steps)

@@ -152,6 +152,11 @@ def levels(shrinkage: Any, v: Tensor) -> Tensor:
     return shrinkage.levels(v) if hasattr(shrinkage, "levels") else v.abs()
 
 
+def lam_for(penalty: Any, threshold: Tensor, step: Scalar) -> Tensor:
+    """`Penalty.lam_for`, also for a user's module that lacks it. Its slope at 0 is then taken to be λ."""
+    return penalty.lam_for(threshold, step) if hasattr(penalty, "lam_for") else threshold / step
+
+
 def check_shrinkage(penalty: Any, needs: str = "shrink") -> Any:
     """The penalty, if it has the method that a layer needs."""
     if isinstance(penalty, type) or not callable(getattr(penalty, needs, None)):

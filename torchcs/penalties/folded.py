@@ -53,12 +53,26 @@ def _firm(magnitude: Tensor, threshold: Tensor, slope: Scalar) -> Tensor:
     return ramp(magnitude - threshold, slope, magnitude)
 
 
-class SCAD(Penalty):
-    """The smoothly clipped absolute deviation: λ|u| up to λ, quadratic up to aλ, and (a + 1)λ²/2 beyond."""
+class _Usual(float):
+    """A default shape, as opposed to the same number from a user."""
 
-    def __init__(self, a: float = 3.7, *, weights: Weights = None, nonnegative: bool = False) -> None:
+
+_USUAL_A = _Usual(3.7)  # Fan and Li's
+
+
+class SCAD(Penalty):
+    """The smoothly clipped absolute deviation: λ|u| up to λ, quadratic up to aλ, and (a + 1)λ²/2 beyond.
+
+    These knots presume columns of norm 1. So if ``a`` is left out, `layers.ADMM` with ``lam`` takes the penalty
+    SCAD_λ(c²x)/c² for the mean squared column norm c².
+    """
+
+    follows_units = False
+
+    def __init__(self, a: float = _USUAL_A, *, weights: Weights = None, nonnegative: bool = False) -> None:
         super().__init__(weights=weights, nonnegative=nonnegative)
         self.a = Bounded(a, 2.0, name="a")
+        self.follows_units = isinstance(a, _Usual)
 
     def _value(self, magnitude: Tensor, lam: Tensor) -> Tensor:
         a = self.a(magnitude)

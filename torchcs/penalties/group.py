@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchcs.base.checks import check_count
 from torchcs.base.numerics import Scalar, kth_largest, nonzero, norm, power, squared
-from torchcs.penalties.base import Penalty, Shrinkage, check_length, check_shrinkage, levels
+from torchcs.penalties.base import Penalty, Shrinkage, check_length, check_shrinkage, lam_for, levels
 
 Groups = int | Sequence[int] | Tensor | np.ndarray | None
 
@@ -67,7 +67,7 @@ class Group(nn.Module):
 
     def lam_for(self, threshold: Tensor, step: Scalar = 1.0) -> Tensor:
         """The λ at which step·P_λ has this threshold."""
-        return self.penalty.lam_for(threshold, step)
+        return lam_for(self.penalty, threshold, step)
 
     def feasible(self, v: Tensor) -> Tensor:
         """The nearest point to v that has the allowed signs, and zeros in the groups of infinite weight."""

@@ -7,11 +7,15 @@ from torchcs.base.checks import check_choice, check_count
 from torchcs.base.numerics import nonzero, peak
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
+from torchcs.core.layer import Layer
+from torchcs.core.options import with_noise_times
 from torchcs.core.problem.standard_form import Centred, centred_for
-from torchcs.core.result import Result, Status, total_iterations, with_info
+from torchcs.core.result import Result, Status, map_rows, total_iterations, with_info
 from torchcs.operators.restricted import rows_of
-from torchcs.operators.snapshots import single_of
+from torchcs.operators.scaled import scaled_rows
+from torchcs.operators.snapshots import like_snapshots, single_of
 from torchcs.strategies.grid import Values, check_option, checked_values, grid_values
+from torchcs.strategies.path import along_path
 
 _POWERS = {"absolute": 1, "squared": 2}
 
@@ -20,7 +24,8 @@ class CrossValidation(BaseSolver):
     """Choose each signal's value of an option by cross-validation over the measurements, then solve with them all.
 
     ``info[option]`` is the chosen value, and ``info["validation_error"]`` holds the mean held-out loss of each
-    candidate, in units of max|y|, after the fit of any free columns is taken out.
+    candidate, in units of max|y|, after the fit of any free columns is taken out. The values of λ are followed as a
+    path, each from the answer before.
 
     Args:
         solver: Built with any valid value of the option, which is replaced.
@@ -71,10 +76,18 @@ class CrossValidation(BaseSolver):
         """Each candidate's loss on the held measurements after solving with the others, and its iterations."""
         scored = centred.select(torch.arange(len(batch), device=values.device).repeat_interleave(values.shape[1]))
         whole = scored.batch
-        rest = batch.replace(A=rows_of(batch.A, (~held).nonzero()[:, 0]), y=batch.y[:, ~held]).candidates(
-            values.shape[1]
-        )
-        result = self.solver.run(rest.with_options(**{self.option: values.reshape(-1, 1)}))
+        kept = (~held).nonzero()[:, 0]
+        # A fold's data term is scaled up to the size of the whole one, so that every option keeps its meaning.
+        absolute = any(isinstance(part, Layer) and part.data_loss == "absolute" for part in self.modules())
+        scale = (len(held) / len(kept)) ** (1.0 if absolute else 0.5)
+        single, snapshots = single_of(rows_of(batch.A, kept))
+        A = like_snapshots(scaled_rows(single, batch.y.real.new_full((len(kept) // snapshots,), scale)), batch.A)
+        rest, solver = batch.replace(A=A, y=scale * batch.y[:, kept]), with_noise_times(self.solver, scale)
+        if self.option == "lam":
+            result = map_rows(lambda field: field.flatten(0, 1), along_path(solver, rest, values))
+        else:
+            values = scale * values if self.option == "noise_std" else values
+            result = solver.run(rest.candidates(values.shape[1]).with_options(**{self.option: values.reshape(-1, 1)}))
         errors = (whole.y - whole.A(scored.shifted(result.x)))[:, held].abs() / nonzero(peak(whole.y))
         loss = (errors ** _POWERS[self.loss]).sum(-1)
         return loss.masked_fill(result.status == Status.DIVERGED, torch.inf), total_iterations(result)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchcs.base.checks import check_count
 from torchcs.base.numerics import as_real, eps, nonzero, norm, peak
@@ -15,6 +15,8 @@ from torchcs.core.batch import Batch
 from torchcs.core.methods.recipe import Solve
 from torchcs.core.problem.standard_form import Centred, centred_for
 from torchcs.core.result import Result, Status, put_rows, take_rows, total_iterations, with_info
+from torchcs.core.solver import Solver
+from torchcs.core.views import load_as_part
 from torchcs.strategies.grid import Score
 from torchcs.strategies.scores import for_groups, misfit, most_nonzeros
 
@@ -94,13 +96,13 @@ class Fallback(BaseSolver):
             if not hasattr(self, name):  # pickled by version 0.1
                 setattr(self, name, None)
 
+    @property
+    def layer(self) -> nn.Module:
+        """That of the careful run, which was all of the method before it had a quick pass."""
+        return next(part.layer for part in self.sure.modules() if isinstance(part, Solver))
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """A state from before the method had a quick pass is that of ``sure``, or of the solver that starts it."""
-        stored = [key.removeprefix(prefix) for key in state if key.startswith(prefix)]
-        if stored and not any(key.startswith(("quick.", "sure.")) for key in stored):
-            own = self.state_dict(prefix=prefix)
-            home = f"{prefix}sure.first." if f"{prefix}sure.first.{stored[0]}" in own else f"{prefix}sure."
-            state.update(own | {home + key: state.pop(prefix + key) for key in stored})
+        load_as_part(self, "sure", state, prefix)
         super()._load_from_state_dict(state, prefix, *rest)
 
 

@@ -1,6 +1,7 @@
 """A grid over one option, with model selection."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcs.base.checks import has_values, unknown_name
+from torchcs.base.checks import broadcasts_to, has_values, unknown_name
 from torchcs.base.numerics import real_dtype
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
@@ -105,6 +106,14 @@ def grid_values(values: Values, batch: Batch, whole: bool = False) -> Tensor:
     """``(batch, count)``, as integers if they are ``whole``."""
     table: Any = _as_tensor(values(batch.A, batch.y)) if callable(values) else values
     table = torch.as_tensor(table, dtype=torch.long if whole else real_dtype(batch.y.dtype), device=batch.y.device)
+    if table.ndim > 1 and not callable(values):  # the user's own row for each signal
+        if table.ndim == 2 and len(table) == math.prod(batch.shape):
+            return table[batch.rows]
+        if not broadcasts_to(table.shape[:-1], batch.shape):
+            raise ValueError(
+                f"values must be (count,), or lead with the shape {batch.shape}, but got {tuple(table.shape)}."
+            )
+        return table.expand(*batch.shape, -1).flatten(end_dim=-2)[batch.rows]
     return table.expand(len(batch), table.shape[-1])
 
 

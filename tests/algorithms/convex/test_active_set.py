@@ -7,6 +7,7 @@ import torch
 from numpy.linalg import norm
 from sklearn.linear_model import ElasticNet
 
+from torchcs import recover
 from torchcs.algorithms.convex.active_set import active_set, is_faster, obstacles
 from torchcs.algorithms.convex.lasso_problem import LassoTerms
 from torchcs.core.batch import Batch
@@ -285,3 +286,12 @@ def test_quiet_signals_among_loud_ones_get_the_soft_threshold_of_an_orthogonal_m
     wanted = np.sign(y) * (abs(y) - 0.5 * weights / norms).clip(0) / norms
     assert 100 < wanted.any(1).sum() < 400
     np.testing.assert_allclose(exact(np.diag(norms), y, 0.5, weights=weights), wanted, atol=1e-14)
+
+
+@pytest.mark.parametrize("heavy", [1e3, 1e5, 1e7])
+def test_one_heavy_row_does_not_hide_the_misfit_of_the_others(heavy):
+    rng = np.random.default_rng(1)
+    A, x = np.r_[rng.random((40, 8)), np.full((1, 8), heavy)], rng.dirichlet(np.ones(8))
+    result = recover(A, A @ x, "lasso", lam=0, nonnegative=True)
+    assert result.converged
+    np.testing.assert_allclose(result.x, x, atol=1e-6)

@@ -192,3 +192,12 @@ def test_a_users_layer_that_names_its_loss_is_as_accurate_as_ours():
     found = Solver(Descent(penalty), max_iter=5000)(A, y + 100).x
     torch.testing.assert_close(found, Solver(layers.ProximalGradient(penalty))(A, y + 100).x, atol=1e-3, rtol=0)
     assert error(found[:, :48], x) < 0.1
+
+
+def test_a_users_penalty_needs_only_a_prox_where_lam_is_given():
+    class Soft(nn.Module):
+        def prox(self, v, lam, step=1.0):
+            return v.sgn() * (v.abs() - lam * step).relu()
+
+    A, _, y = grouped_problem()
+    assert error(Solver(layers.ADMM(Soft(), lam=0.05))(A, y).x, recover(A, y, "lasso", lam=0.05).x) < 1e-4

@@ -1,5 +1,6 @@
 """The layer of ``admm-mcp`` and its relatives."""
 
+import functools
 from typing import Any
 
 import torch
@@ -59,10 +60,12 @@ class ADMM(GeneralADMM):
     ) -> None:
         options = {"lam": lam, "threshold": threshold, "sparsity": sparsity}
         chosen = choose_rule(penalty, PerSignal(**options))  # which also checks them
-        super().__init__(penalty, chosen if rule is None else rule, rho=rho, relaxation=relaxation, **options)
+        super().__init__(
+            penalty, chosen if rule is None else rule, rho=rho, relaxation=relaxation, column_energy=None, **options
+        )
         self.learn(learn)
 
-    @property
+    @functools.cached_property
     def iterates(self) -> tuple[str, ...]:  # type: ignore[override]
         """The fields that a fixed point determines."""
         return ("u", "dual", "misfit") if self.rule.reads_misfit else ("u", "dual")

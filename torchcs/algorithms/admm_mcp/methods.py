@@ -7,16 +7,19 @@ from typing import Any
 from torch import Tensor
 
 from torchcs.algorithms.admm_mcp import published as paper
+from torchcs.algorithms.admm_mcp.descent import FoldedSolver
 from torchcs.algorithms.admm_mcp.layer import ADMM
 from torchcs.algorithms.admm_mcp.quick import NoiseLevel, Search, Settling
-from torchcs.algorithms.admm_mcp.rules import Annealed, Tracking
+from torchcs.algorithms.admm_mcp.rules import Annealed, Continuation, Tracking
 from torchcs.algorithms.admm_mcp.straight_through import StraightThroughL0, learns_threshold
+from torchcs.algorithms.convex.lasso import LassoRecipe
 from torchcs.algorithms.convex.matched_admm import MatchedADMM
-from torchcs.base.checks import check_choice
+from torchcs.base.checks import check_choice, check_number
 from torchcs.base.numerics import as_real, logspace, nonzero, peak
 from torchcs.base.schedules import falling
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
+from torchcs.core.compiled.backend import Backend, use_kernel
 from torchcs.core.methods.papers import Paper
 from torchcs.core.methods.recipe import SHRINKAGE_TERMS, Recipe, Solve, default
 from torchcs.core.methods.registry import register
@@ -31,6 +34,7 @@ from torchcs.strategies.fallback import Fallback, convincing, shortened
 from torchcs.strategies.grid import Grid
 from torchcs.strategies.scores import extended_bic, sparsest
 from torchcs.strategies.warm_start import OptionalStart, WarmStart
+from torchcs.strategies.working_set import WorkingSet
 
 ADMM_MCP = Paper(
     "Wang, Hao and Shi, Zhanglei and Leung, Chi-Sing and So, Hing Cheung",
@@ -89,7 +93,7 @@ class _NonconvexADMM(Recipe):
     """ADMM with the rule that the options give. With none, a quick pass, and a grid for the signals left in doubt."""
 
     honours = published_lacks = SHRINKAGE_TERMS
-    select = "ebic"
+    select, backend = "ebic", "auto"
 
     lam: Option = None
     threshold: Option = None
@@ -109,8 +113,12 @@ class _NonconvexADMM(Recipe):
         check_choice("select", self.select, _SCORES)
         penalty = self.penalty(learns_threshold(solve.learn))
         if self.published:
+            use_kernel(self.backend, {"published=True asks for ADMM": True})
             plain = solve(paper.PublishedADMM(penalty, rho=self.rho, **self.rule))
             return plain if self.rule else Grid(plain, "threshold", paper.THRESHOLDS, paper.sparsest_of_grid)
+        if self.lam is not None and isinstance(penalty, MCP | SCAD):
+            return self.with_lam(solve, penalty)
+        use_kernel(self.backend, {"it serves only the points of a path": True})
         if self.rule:
             careful = _with_rule(solve, penalty, self.rho, self.lam, self.threshold, self.sparsity)
         else:
@@ -125,11 +133,32 @@ class _NonconvexADMM(Recipe):
             return fallback(quick, careful, _has_spectrum_and_no_start)
         return careful
 
+    def with_lam(self, solve: Solve, penalty: MCP | SCAD) -> BaseSolver:
+        """MCP starts from a rough Lasso, which would lead L0 and Lq to worse minima."""
+        kind = functools.partial(FoldedSolver, backend=self.backend)
+        if isinstance(penalty, SCAD):  # the bare layer, which programs written for version 0.1 may rely on
+            solver = solve(ADMM(penalty, rho=self.rho, **self.rule), kind=kind)
+        else:
+            layer = ADMM(penalty, rho=self.rho, relaxation=_PROX_RELAXATION, rule=self.continuation(), **self.rule)
+            lasso = solve.stage(MatchedADMM(L1(**self.terms.of_penalty), lam=self.lam), tol=3e-2, max_iter=30)
+            solver = OptionalStart(lasso, solve(layer, kind=kind), _has_spectrum_and_no_start)
+        if solve.grad or solve.learn:
+            return solver
+        return WorkingSet(
+            solver, LassoRecipe(lam=self.lam, **self.terms.given).solver(Solve(check_finite=solve.check_finite))
+        )
+
+    def continuation(self) -> Continuation | None:
+        """The rule for ``lam``, where it is not the one that the layer would choose."""
+        return None
+
     def layer(self, index: int, depth: int) -> ADMM | paper.PublishedADMM:
         """With no rule, the threshold follows the error that is left."""
         penalty = self.penalty(learns_threshold=True)
-        if self.published or self.rule:
-            return (paper.PublishedADMM if self.published else ADMM)(penalty, rho=self.rho, **self.rule)
+        if self.published:
+            return paper.PublishedADMM(penalty, rho=self.rho, **self.rule)
+        if self.rule:
+            return ADMM(penalty, rho=self.rho, rule=None if self.lam is None else self.continuation(), **self.rule)
         floor = falling(_FIRST_FLOOR, _LAST_FLOOR, index, depth)
         return ADMM(penalty, rho=self.rho, rule=Tracking(floor, _TRACKING[type(penalty)], _KEEP))
 
@@ -168,20 +197,15 @@ def _by_grid(solve: Solve, penalty: Penalty, rho: Option, select: str) -> BaseSo
 def _with_rule(
     solve: Solve, penalty: Penalty, rho: Option, lam: Option, threshold: Option, sparsity: Option
 ) -> BaseSolver:
-    # With lam, admm-scad is the bare layer, which programs written for version 0.1 may rely on.
-    relaxed = lam is not None and not isinstance(penalty, SCAD)
-    relaxation = _SPARSITY_RELAXATION if sparsity is not None else _PROX_RELAXATION if relaxed else None
+    relaxation = _SPARSITY_RELAXATION if sparsity is not None else _PROX_RELAXATION if lam is not None else None
     rule = Annealed() if sparsity is not None and isinstance(penalty, L0 | Lq) else None
-    layer = ADMM(penalty, lam=lam, threshold=threshold, sparsity=sparsity, rho=rho, relaxation=relaxation, rule=rule)
-    # The Lasso's answer leads L0 and Lq to worse minima.
-    if lam is None or not isinstance(penalty, MCP):
-        return solve(layer)
-    lasso = MatchedADMM(L1(weights=penalty.weights, nonnegative=penalty.nonnegative), lam=lam)
-    return OptionalStart(solve.stage(lasso, tol=3e-2, max_iter=30), solve(layer), _has_spectrum_and_no_start)
+    return solve(
+        ADMM(penalty, lam=lam, threshold=threshold, sparsity=sparsity, rho=rho, relaxation=relaxation, rule=rule)
+    )
 
 
 def _has_spectrum_and_no_start(batch: Batch) -> bool:
-    return batch.A.solves_exactly and batch.x0 is None and "rho" not in batch.options
+    return batch.A.solves_exactly and batch.x0 is None and not batch.on_path and "rho" not in batch.options
 
 
 class _ThresholdGrid(Grid):
@@ -218,10 +242,20 @@ class ADMMMCPRecipe(_NonconvexADMM):
 
     gamma: float | None = default(None, network=2.0, published=paper.GAMMA)
     select: str = "ebic"
+    backend: Backend = "auto"
 
     def penalty(self, learns_threshold: bool) -> Penalty:
         usual = paper.GAMMA if self.sparsity is None or self.published else _RELAXED_GAMMA
-        return MCP(usual if self.gamma is None else self.gamma, **self.terms.of_penalty)
+        return MCP(usual if self.gamma is None or self._is_sharp else self.gamma, **self.terms.of_penalty)
+
+    def continuation(self) -> Continuation:
+        """The default γ is 1.5/c². One of at most 1, which suits long columns, is 1.5 in another unit."""
+        return Continuation(None if self.gamma is None else paper.GAMMA / self.gamma if self._is_sharp else 1.0)
+
+    @property
+    def _is_sharp(self) -> bool:
+        objective = self.lam is not None and self.gamma is not None and not self.published
+        return objective and check_number("gamma", self.gamma, 0) <= 1
 
 
 @register("l0-admm")
@@ -245,9 +279,11 @@ class ADMMSCADRecipe(_NonconvexADMM):
     network_options = "tied learn lam threshold sparsity rho a terms published"
 
     a: float = 3.7
+    backend: Backend = "auto"
 
     def penalty(self, learns_threshold: bool) -> Penalty:
-        return SCAD(self.a, **self.terms.of_penalty)
+        follows_units = "a" not in self.given and not self.for_network
+        return SCAD(**self.terms.of_penalty) if follows_units else SCAD(self.a, **self.terms.of_penalty)
 
 
 @register("admm-lq")

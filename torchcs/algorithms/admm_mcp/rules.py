@@ -7,14 +7,14 @@ from torch import Tensor
 
 from torchcs.algorithms.admm.balanced import Balanced
 from torchcs.algorithms.admm.rule import ADMMState, Rule, correlation, residuals, scaled
-from torchcs.base.numerics import as_real, eps, nonzero, norm, peak
+from torchcs.base.numerics import Scalar, as_real, column, eps, nonzero, norm, peak
 from torchcs.base.parameters import Bounded
 from torchcs.base.schedules import extended, grow
 from torchcs.core.options import PerSignal
 from torchcs.core.problem.weights import typical_weight
 from torchcs.operators import Operator
 from torchcs.penalties import MCP, SCAD
-from torchcs.penalties.base import check_shrinkage
+from torchcs.penalties.base import check_shrinkage, lam_for
 from torchcs.penalties.group import kth_level, magnitudes, noise_gain, ungrouped
 from torchcs.penalties.norms import is_elastic
 
@@ -28,6 +28,8 @@ _ANNEALING, _ANNEALED_RHO = 1.02, 0.5  # the second in units of c²; fitted on 8
 # With a non-convex prox: round choices, checked there on Gaussian matrices at 40 dB.
 _CONTINUATION = 0.9  # the factor on the weight, which a faster fall leaves in a poor minimum
 _PROX_GROWTH = 1.05  # of ρ once the weight is λ, so that u settles
+
+_FOLLOWS_UNITS = "follows_units"  # an entry of a state_dict
 
 _TRACKING_RHO = 0.22  # in units of c²; like `Tracking`'s default, a start for training on 250×500 at 40 dB
 
@@ -92,11 +94,36 @@ def threshold_for(v: Tensor, k: Tensor, most: int, penalty: Any) -> Tensor:
 
 
 class Continuation(Rule):
-    """The exact prox, eq. 28 to 30. Started at λ it sticks in a poor minimum, so the weight falls to λ."""
+    """The exact prox, eq. 28 to 30. Started at λ it sticks in a poor minimum, so the weight falls to λ.
 
-    def __init__(self) -> None:
+    Args:
+        unit: The penalty is P_λ(unit·x)/unit, which has the same slope at 0. The shapes of MCP and SCAD presume unit
+            columns, and ``None`` stands for the c² with which they suit any.
+    """
+
+    unit: float | None = 1.0
+
+    def __init__(self, unit: float | None = 1.0) -> None:
         super().__init__()
-        self.lam_gain = Bounded()
+        self.lam_gain, self.unit = Bounded(), unit
+
+    def unit_for(self, A: Operator, y: Tensor, given: PerSignal) -> Scalar:
+        """``unit``, or c². A working set gives the c² of all columns."""
+        if self.unit is not None:
+            return self.unit
+        return given.column("column_energy", y) if "column_energy" in given else nonzero(column(A.column_energy(), y))
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        if self.unit is None:
+            destination[prefix + _FOLLOWS_UNITS] = torch.ones((), device="cpu")
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """A shape that was stored before the default followed the units keeps its meaning."""
+        if state.pop(prefix + _FOLLOWS_UNITS, None) is not None:
+            self.unit = None
+        elif self.unit is None and any(key.startswith(prefix) for key in state):
+            self.unit = 1.0
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def start(self, state: ADMMState, A: Operator, penalty: Any, given: PerSignal, warm: bool) -> ADMMState:
         R, lam = A.reduced(), given.column("lam", state.b)
@@ -104,10 +131,12 @@ class Continuation(Rule):
         top = peak(pull) / state.rho
         top = top / as_real(typical_weight(penalty), top).clamp(max=1)  # light weights need a higher start
         state = state._replace(base=lam, dual=pull if warm else state.dual)
-        return extended(state, continuation_lam=_above(penalty.lam_for(top, 1 / state.rho), lam))
+        state = extended(state, continuation_lam=_above(lam_for(penalty, top, 1 / state.rho), lam))
+        return state if self.unit == 1 else extended(state, unit=column(self.unit_for(A, state.b, given), state.b))
 
     def shrink(self, v: Tensor, state: Any, rho: Tensor, R: Operator, penalty: Any, given: PerSignal) -> Tensor:
-        return penalty.prox(v, scaled(torch.maximum(state.continuation_lam, state.base), self.lam_gain(rho)), 1 / rho)
+        lam = scaled(torch.maximum(state.continuation_lam, state.base), self.lam_gain(rho))
+        return penalty.prox(v, lam, 1 / rho) if self.unit == 1 else penalty.prox(v, lam / state.unit, state.unit / rho)
 
     def advance(self, before: ADMMState, after: Any, A: Operator) -> ADMMState:
         rho = grow(after.rho, _PROX_GROWTH, nonzero(A.norm()).square(), when=after.continuation_lam == 0)
@@ -164,4 +193,6 @@ def choose_rule(penalty: Any, given: PerSignal) -> Rule:
         return FixedThreshold() if option == "threshold" else KnownSparsity()
     if getattr(penalty, "convex", False):
         return Balanced()
-    return Continuation() if option == "lam" else Tracking()
+    if option != "lam":
+        return Tracking()
+    return Continuation(None if getattr(ungrouped(penalty), "follows_units", False) else 1.0)

@@ -94,12 +94,13 @@ def active_set(batch: Batch, terms: LassoTerms, max_iter: int | None) -> Result:
     x, rounds, violation = np.zeros((count, n), y.dtype), np.zeros(count, np.int64), np.zeros(count)
     x0 = np.empty((0, 0)) if batch.x0 is None else np.array(batch.x0.numpy(force=True), np.float64, order="C")
     problem = (*columns, *gram, *_by_precision(y), lam, weights, box, l2, x0)
-    settings, answers = (max_rounds, float(np.finfo(y.dtype).eps)), (*_by_precision(x), rounds, violation)
+    stopped = np.zeros(1, np.bool_)
+    settings, answers = (max_rounds, float(np.finfo(y.dtype).eps), stopped), (*_by_precision(x), rounds, violation)
 
     def work(start: int, stop: int) -> None:
         entry.solve(*problem, *settings, *answers, start, stop, *_scratch(m, n, places, tile))
 
-    run_slices(work, count, m * n * (2 if len(gram.matrix) else 16), batch.observer)
+    run_slices(work, count, m * n * (2 if len(gram.matrix) else 16), batch.observer, stopped)
     status = (violation != 0) * Status.MAX_ITER.value
     return Result(from_numpy(x), from_numpy(status), from_numpy(rounds), from_numpy(violation.astype(y.dtype)))
 

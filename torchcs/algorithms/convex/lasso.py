@@ -35,6 +35,7 @@ from torchcs.operators.scaled import WRITTEN_OUT, can_write_out
 from torchcs.operators.snapshots import Snapshots
 from torchcs.penalties import L1
 from torchcs.penalties.norms import is_elastic
+from torchcs.strategies.working_set import WorkingSet
 
 
 class Lasso(BaseSolver):
@@ -199,10 +200,10 @@ class LassoRecipe(Recipe):
             # A signal that is given up keeps at least half of its iterations for the next method.
             matched = LassoMatchedADMM(penalty, lam=self.lam, give_up_within=sure.max_iter // 2)
             quick = dataclasses.replace(solve, max_iter=min(matched.max_iter, sure.max_iter))(matched)
-            return Lasso(quick, sure, self.backend)
+            return WorkingSet(Lasso(quick, sure, self.backend))
         use_kernel(self.backend, {"rho, grad, learn, groups and joint belong to the ADMM layer": True})
         if sure.layer.keep.raw is None and sure.layer.step.raw is None:
-            return sure
+            return sure if solve.grad or solve.learn else WorkingSet(sure)
         # These two factors move the fixed point, so that the answer is no longer the Lasso's.
         return solve(GeneralADMM(penalty, Balanced(), lam=self.lam, rho=self.rho))
 

@@ -5,7 +5,7 @@ import os
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,13 @@ import torch
 from torchcs.core.observer import Observer
 
 _WORTH_A_THREAD = 2**21  # multiply-adds: about half a millisecond, several times what it takes to start a thread
+_LONG = 2**24  # the cost from which a signal with many non-zeros takes seconds
 _SLICE_SECONDS = 0.02  # Ctrl-C and the progress bar wait for the end of a slice
 
 
-def run_slices(work: Callable[[int, int], Any], count: int, cost: float, observer: Observer | None = None) -> None:
+def run_slices(
+    work: Callable[[int, int], Any], count: int, cost: float, observer: Observer | None = None, stopped: Any = None
+) -> None:
     """Call ``work(start, stop)`` on slices that cover ``range(count)``, from ``torch.get_num_threads()`` threads.
 
     The caller is one of the threads, and the others end with the call, so a fork inherits none. An error in any of
@@ -29,18 +32,28 @@ def run_slices(work: Callable[[int, int], Any], count: int, cost: float, observe
         count: The number of signals.
         cost: Roughly the multiply-adds for one signal. Little work gets no further thread.
         observer: The batch's, for the progress bar.
+        stopped: An array whose entry the kernel looks at within a signal. It is set at Ctrl-C, for which the caller
+            only waits if one signal may take long.
     """
     first = max(1, int(_WORTH_A_THREAD / max(cost, 1)))
-    if count <= first:
+    waits = stopped is not None and cost > _LONG
+    if count <= first and not waits:
         if count:
             work(0, count)
         return
-    threads = min(torch.get_num_threads(), count // first)
+    threads = max(1, min(torch.get_num_threads(), count // first))
     slices = _Slices(work, count, first, threads, observer)
     with ThreadPoolExecutor(threads, thread_name_prefix="torchcs", initializer=_unpin) as pool:
         try:
-            others = [pool.submit(slices.work_off) for _ in range(threads - 1)]
-            slices.work_off()
+            others = [pool.submit(slices.work_off) for _ in range(threads - (not waits))]
+            if not waits:
+                slices.work_off()
+            while waits and wait(others, timeout=_SLICE_SECONDS).not_done:  # a timeout lets Windows see Ctrl-C too
+                pass
+        except BaseException:
+            if stopped is not None:
+                stopped[0] = True
+            raise
         finally:
             slices.cancel()
     for other in others:

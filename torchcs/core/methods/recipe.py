@@ -94,7 +94,7 @@ class Recipe:
     published: bool = False
 
     def __init__(self, *, for_network: bool = False, **options: Any) -> None:
-        self.given, self.terms = options, checked_terms(options)
+        self.given, self.terms, self.for_network = options, checked_terms(options), for_network
         published = check_flag("published", options.get("published", False))
         vars(self).update(self.defaults(*["network"] * for_network, *["published"] * published), **options)
         for name in self.published_lacks if published else ():

@@ -1,5 +1,8 @@
 """NumPy arrays, lists, pandas frames and SciPy's matrices, as tensors."""
 
+import dataclasses
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,11 +11,48 @@ from torch import Tensor
 
 from torchcs.base.memory import check_memory
 from torchcs.base.numerics import moved
+from torchcs.core.result import History, Result, map_rows
 from torchcs.operators import Operator, as_operator
 from torchcs.operators.foreign import is_linear_operator
 
 _READY = frozenset(map(np.dtype, ("f4", "f8", "c8", "c16")))
 _NUMERIC = "biufc"
+
+
+def with_arrays(solve: Callable[..., Result], A: Any, y: Any, x0: Any) -> Result:
+    """``solve(A, y, x0)`` on tensors. The result holds NumPy arrays unless A or y was a tensor."""
+    tensors = isinstance(A, Tensor) or isinstance(y, Tensor)
+    like = next((value for value in (y, A) if isinstance(value, Tensor | Operator)), None)
+    A, y = _as_matrix(A, like), as_tensor("y", y, like)
+    if not isinstance(y, Tensor):
+        raise TypeError(f"y must be a tensor or an array, but got {type(y).__name__}.")
+    if not tensors and not any(value.dtype.is_floating_point or value.dtype.is_complex for value in (A, y)):
+        y = y.double()  # as NumPy promotes integers
+    result = solve(A, y, None if x0 is None else as_tensor("x0", x0, like))
+    if tensors:
+        return result
+    history = result.history and History(*map(_to_numpy, result.history))
+    return dataclasses.replace(map_rows(_to_numpy, result), history=history) if history else map_rows(_to_numpy, result)
+
+
+def _to_numpy(value: Any) -> Any:
+    return value.numpy(force=True) if isinstance(value, Tensor) else value
+
+
+def _as_matrix(A: Any, like: Tensor | Operator | None) -> Any:
+    """`as_tensor`, but a matrix that is stored by columns stays so. Converting it can take longer than solving."""
+    if type(A) is np.ndarray and A.ndim == 2 and A.flags.f_contiguous and not A.flags.c_contiguous:
+        return as_tensor("A", A.T, like).T
+    if not (
+        hasattr(type(A), "tocsc") and A.ndim == 2 and A.dtype in _READY and (like is None or like.device.type == "cpu")
+    ):
+        return as_tensor("A", A, like)
+    if not (columns := A.tocsc()).has_canonical_format:
+        columns = columns.copy()
+        columns.sum_duplicates()
+    parts = (torch.from_numpy(np.require(part, None, "CW")) for part in (columns.indptr, columns.indices, columns.data))
+    with warnings.catch_warnings(action="ignore"):  # torch calls its compressed layouts beta
+        return torch.sparse_csc_tensor(*parts, A.shape, check_invariants=True)  # type: ignore[call-overload]
 
 
 def as_tensor(name: str, value: Any, like: Tensor | Operator | None = None) -> Any:

@@ -39,7 +39,7 @@ def prepare(
             raise ValueError(f"{name} is on {other} but y is on {device}. Move them to one device.")
     for module in modules:
         if type(module) is PerSignal:
-            module.check(shape, n)
+            module.check(shape)
     terms = terms_in(modules) if observed is None else terms_in(modules).replace(observed=as_mask(observed))
 
     dtype = torch.promote_types(torch.promote_types(A.dtype, y.dtype), torch.float32)
@@ -218,6 +218,8 @@ def _invalid_rows(A: Operator, y: Tensor, x0: Tensor | None, shape: tuple[int, .
 
 def _check_matrix(matrix: Tensor) -> None:
     rows = None
+    if matrix.layout == torch.sparse_csc and _bad_rows(matrix.detach().values()[:, None]) is None:
+        return
     if matrix.layout != torch.strided:
         entries = matrix.detach().to_sparse_coo().coalesce()
         matrix, rows = entries.values()[:, None], entries.indices()[0]

@@ -47,6 +47,7 @@ def _sizes(A: Operator, y: Tensor) -> list[tuple[float, float]]:
 
 def _range(values: Tensor) -> tuple[Tensor, Tensor]:
     """The least and the largest entry or magnitude. Unlike `peak`, this makes no copy of a large real matrix."""
+    values = values.mT if values.mT.is_contiguous() else values
     return (values.abs() if values.is_complex() else values).aminmax()
 
 

@@ -15,7 +15,11 @@ from torchcs.operators.snapshots import Snapshots
 from torchcs.penalties import Group, Shrinkage
 from torchcs.penalties.group import Groups
 
-_FOR_CANDIDATES = ("validation_error",)  # findings whose last dimension runs over neither x nor y
+_FOR_CANDIDATES = (
+    "validation_error",
+    "lam",
+    "total_iterations",
+)  # findings whose last dimension runs over neither x nor y
 
 
 def in_groups(module: Module, groups: Groups) -> Module:
@@ -70,9 +74,9 @@ def side_by_side(run: Run, module: nn.Module, batch: Batch) -> Result:
 
     groups = groups.watched_as(lambda rows, x, residual: (A.members(rows), apart(x), repeated(residual)))
     found = run(_with_penalties(module, lambda penalty: _across(penalty, count)), groups)
-    result = map_rows(apart, found)
-    whole = {name: repeated(found.info[name]) for name in _FOR_CANDIDATES if name in found.info}
-    return dataclasses.replace(result, info=result.info | whole)
+    result = map_rows(repeated, found)
+    entries = {name: apart(values) for name, values in found.info.items() if name not in _FOR_CANDIDATES}
+    return dataclasses.replace(result, x=apart(found.x), info=result.info | entries)
 
 
 def _across(penalty: Any, count: int) -> Group:

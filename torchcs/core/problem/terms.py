@@ -1,9 +1,8 @@
 """What a user knows about x and about the noise, as one frozen value."""
 
 import dataclasses
-import functools
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -33,6 +32,7 @@ class Terms:
         variances: The noise's, ``(m,)`` or of y's shape. ``lam`` and ``noise_std`` belong to the whitened problem.
         covariance: The noise's, ``(m, m)``. Likewise.
         poisson: y holds counts whose mean is Ax. Likewise.
+        given: Those of the above that say something, by name.
     """
 
     weights: Weights = None
@@ -48,10 +48,12 @@ class Terms:
     covariance: Any = None
     poisson: bool = False
 
-    @functools.cached_property
-    def given(self) -> dict[str, Any]:
-        """The terms that say something, by name."""
-        return {name: value for name, unsaid in UNSAID.items() if not is_default(value := getattr(self, name), unsaid)}
+    def __post_init__(self) -> None:
+        given = {name: value for name, unsaid in UNSAID.items() if not is_default(value := getattr(self, name), unsaid)}
+        object.__setattr__(self, "given", given)
+
+    if TYPE_CHECKING:
+        given: dict[str, Any] = dataclasses.field(init=False)
 
     @property
     def of_penalty(self) -> dict[str, Any]:

@@ -43,6 +43,7 @@ def solve(
     x0: Array,
     max_rounds: int,
     precision: float,
+    stopped: Array,
     x32: Array,
     x64: Array,
     rounds: Array,
@@ -89,7 +90,7 @@ def solve(
         matrix = min(signal, len(columns) - 1)
         scale, weight = scales[matrix], weights[min(signal, len(weights) - 1)]
         w = Work(
-            columns[matrix], gram, y[slot], correlations[slot], boxed,
+            columns[matrix], gram, y[slot], correlations[slot], boxed, stopped,
             by_column[0], by_column[1], by_column[2], by_column[3], by_column[4], by_column[5], by_column[6],
             by_column[7], by_column[8], indices[0], by_column[9],
             indices[1], by_place[0], by_place[1], by_place[2], factor, by_place[3], by_place[4], block,
@@ -106,7 +107,7 @@ def solve(
             excluded = at_least(load(weight, j), np.inf)
             store(w.threshold, j, where(excluded, np.inf, lam[signal] * load(scale, j) * load(weight, j)))
         violation[signal] = np.inf
-        if not finite:
+        if not finite or stopped[0]:
             continue
         for attempt in range(DAMPED + 1):
             if attempt == DAMPED:
@@ -117,7 +118,7 @@ def solve(
                 w.violation[j] = x0[signal, j] / scale[j]
             size, taken, violation[signal] = minimise(w, allowed, precision, attempt, warm)
             rounds[signal] += taken
-            if violation[signal] == 0 or rounds[signal] == max_rounds or size == len(factor) < n:
+            if violation[signal] == 0 or rounds[signal] == max_rounds or size == len(factor) < n or stopped[0]:
                 break
         for i in range(list_support(w, size)):
             j = w.support[i]

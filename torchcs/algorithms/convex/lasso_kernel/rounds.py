@@ -36,6 +36,7 @@ from torchcs.core.compiled.simd import LANES, at_least, first_lane, gather, larg
 
 EPSILON = 2.0**-52
 ROUNDING = 256 * EPSILON  # the error allowed in g, as a share of ‖y‖
+SPARE = 1e3  # the same error over ‖y − Ax‖, in units of that, leaves room for an ill-conditioned S
 # These two were the fastest on Gaussian matrices, blurs and dictionaries together. Time depends little on them.
 SHARE = 0.45  # of the worst violation, which makes a candidate
 KEEP = 0.6  # of that, which a candidate must still have after others have entered
@@ -61,6 +62,7 @@ class Work(NamedTuple):
     y: Array
     correlation: Array  # Aᵀy, if there is a Gram matrix
     boxed: bool  # whether some knot is not 0
+    stopped: Array  # its one entry is set at Ctrl-C
 
     # For each coefficient
     threshold: Array
@@ -314,15 +316,28 @@ def exact_gradient(w: Work, j: int) -> float:
     return dot(w.columns[j], w.residual) - w.ridge[j] * w.x[j]
 
 
+@routine
+def rounding_of_g(w: Work, scale: float) -> float:
+    """The error allowed in g. With no penalty to measure it against, it follows the residual, unless that is rounding.
+
+    One heavy row can make up nearly all of ‖y‖, and would otherwise hide any misfit of the others.
+    """
+    for j in range(len(w.columns)):
+        if w.threshold[j] * math.sqrt(ROUNDING) > ROUNDING * scale and w.threshold[j] < np.inf:
+            return ROUNDING * scale
+    misfit = length(w.residual)
+    return ROUNDING * (scale if misfit <= ROUNDING * scale else min(scale, SPARE * misfit))
+
+
 @stage
-def check(w: Work, size: int, mass: float, scale: float) -> tuple[int, float, float]:
+def check(w: Work, size: int, mass: float, scale: float) -> tuple[int, float, float, float]:
     """Refine x, and test the optimality conditions against A itself.
 
     The residual follows the refinement's steps and is not computed again. So the rounding of Ax counts as a tiny
     change of y, and g is accurate however large x is.
 
     Returns:
-        The size of S, the worst violation in it, and the worst outside it.
+        The size of S, the worst violation in it, the worst outside it, and the violation that rounding accounts for.
     """
     update_residual(w, size)
     error_bound = (len(w.y) + len(w.x)) * EPSILON * (scale + mass)  # for `update_gradient`
@@ -332,7 +347,8 @@ def check(w: Work, size: int, mass: float, scale: float) -> tuple[int, float, fl
             w.gradient[w.active[i]] = exact_gradient(w, w.active[i])
             w.reduced[i] = w.gradient[w.active[i]] - w.slope[i]
             drift = max(drift, abs(w.reduced[i]))
-        if drift <= ROUNDING / 4 * scale or refinement == REFINEMENTS:
+        allowance = rounding_of_g(w, scale)
+        if drift <= allowance / 4 or refinement == REFINEMENTS:
             break
         solve_lower(w.factor, w.reduced, size)
         size, way = descend(w, size, np.True_)
@@ -346,7 +362,7 @@ def check(w: Work, size: int, mass: float, scale: float) -> tuple[int, float, fl
                 marks &= marks - 1
                 w.gradient[j] = exact_gradient(w, j)
             worst = max(worst, largest(violations_from(w, start)))
-    return size, drift if math.isfinite(error_bound) else np.inf, worst
+    return size, drift if math.isfinite(error_bound) else np.inf, worst, allowance
 
 
 @routine
@@ -423,7 +439,7 @@ def minimise(w: Work, max_rounds: int, precision: float, attempt: int, warm: boo
         # The Gram matrix has told all that it can once the violations are no larger than its errors.
         checking = checking or worst <= max(allowance, drift)
         if checking:
-            size, drift, worst = check(w, size, mass, scale)
+            size, drift, worst, allowance = check(w, size, mass, scale)
             if drift == np.inf or (attempt != DAMPED and precision * mass > COARSEST * scale):
                 return size, rounds, np.inf
             if max(worst, drift) <= allowance:
@@ -432,7 +448,7 @@ def minimise(w: Work, max_rounds: int, precision: float, attempt: int, warm: boo
         slack = LAM_ROUNDING * precision
         if rounds == size == 0 and worst <= slack * scale and nearly_optimal(w, allowance, slack):
             return size, rounds, 0.0
-        if rounds == max_rounds or way == 0 or (checking and drift > allowance):
+        if rounds == max_rounds or w.stopped[0] or way == 0 or (checking and drift > allowance):
             return size, rounds, max(worst, drift) / scale
         size = add_columns(w, size, max(SHARE * worst, allowance), allowance, careful)
         size, way = descend(w, size, np.False_)
