@@ -3,6 +3,7 @@ import os
 import signal
 from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 import dask.array as da
 import numpy as np
@@ -46,10 +47,11 @@ Operator._cached, Job._on = counting, watching
 @pytest.fixture(scope="module")
 def client():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(torch, "get_num_threads", lambda: 4)
-        started = cluster.local_cluster(2)
-    with started, Client(started) as client:
-        yield client
+        patch.setenv("OMP_WAIT_POLICY", "PASSIVE")  # Idle threads would spin, on cores that other tests need.
+        with mock.patch.object(torch, "get_num_threads", return_value=4):
+            started = cluster.local_cluster(2)
+        with started, Client(started) as client:
+            yield client
 
 
 @pytest.fixture(autouse=True)
