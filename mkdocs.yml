@@ -1,5 +1,9 @@
 site_name: torchcs
 theme: readthedocs
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
 validation:
   omitted_files: warn
   anchors: warn
