@@ -9,7 +9,7 @@ sweep: {picture: [photograph]}
 trials: 5  # Each has its own matrix.
 measures: [psnr]
 methods:
-  # The default ipp takes the published steps. Here the limit ends it, once the picture has stopped changing.
+  # With a momentum set, ipp takes the published steps. Here the limit ends it, once the picture has stopped changing.
   - &paper {method: ipp, options: {momentum: 0.85, max_iter: 150}}
   - &still {method: ipp, label: "ipp, w = 0", options: {momentum: 0, max_iter: 150}}
 cases:

@@ -1,5 +1,5 @@
 # Ghayem, Sadeghi, Babaie-Zadeh, Chatterjee, Skoglund and Jutten, "Sparse Signal Recovery Using Iterative Proximal
-# Projection", figures 4 to 7. The default ipp takes the published steps and only stops sooner, so it stands for both.
+# Projection", figures 4 to 7. With any of its parameters set, ipp takes the published steps and only stops sooner.
 version: 1
 title: The parameters of IPP
 problem: {m: 400, n: 1000, columns: raw}
@@ -12,7 +12,7 @@ cases:
     methods: &transitions
       - {method: ipp, label: a = 3.7, tell: [noise_std], options: {a: 3.7}}
       - {method: ipp, label: a = 10, tell: [noise_std], options: {a: 10}}
-      - &default {method: ipp, label: "ipp (SCAD, w = 0.95)", tell: [noise_std]}
+      - &default {method: ipp, label: "ipp (SCAD, w = 0.95)", tell: [noise_std], options: {momentum: 0.95}}
       - {method: ipp, label: a = 40, tell: [noise_std], options: {a: 40}}
   - name: the momentum w, without noise
     methods: &momenta
@@ -22,7 +22,7 @@ cases:
   - name: the shrinkage, without noise
     methods: &shrinkages
       - &hard {method: ipp, label: hard, tell: [noise_std], options: {penalty: hard}}
-      - &smooth {method: imp-isp, label: SL0 (imp-isp), tell: [noise_std]}
+      - &smooth {method: imp-isp, label: SL0 (imp-isp), tell: [noise_std], options: {momentum: 0.95}}
       - *default
       - vamp
   - {name: "SCAD's a, σ = 0.01", problem: &noisy {noise_std: 0.01}, methods: *transitions}
