@@ -3,9 +3,10 @@ import pickle
 import pytest
 import torch
 
-from torchcs import Solver, layers, penalties
+from torchcs import Problem, Solver, layers, make_solver, penalties
 from torchcs.core.batch import Batch
 from torchcs.operators import Dense
+from torchcs.strategies import Grid
 from torchcs.strategies.fallback import Fallback, convincing
 from torchcs.strategies.scores import extended_bic
 
@@ -82,3 +83,9 @@ def test_what_was_stored_without_a_quick_pass_or_a_verdict_still_loads():
     wanted = solver(A, y).x
     del solver.verdict, solver.score, solver.max_iter
     assert torch.equal(pickle.loads(pickle.dumps(solver))(A, y).x, wanted)
+
+
+def test_an_option_that_a_grid_sets_is_followed_as_given():
+    A, _, y, _ = Problem(m=30, n=60, sparsity=3, snr_db=40).draw(2, seed=0)
+    found = Grid(make_solver("lca-admm"), "rho", [3.0])(A, y).x
+    torch.testing.assert_close(found, make_solver("lca-admm", rho=3.0)(A, y).x)

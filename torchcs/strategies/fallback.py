@@ -13,6 +13,7 @@ from torchcs.base.numerics import as_real, eps, nonzero, norm, peak
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
 from torchcs.core.methods.recipe import Solve
+from torchcs.core.options import PerSignal
 from torchcs.core.problem.standard_form import Centred, centred_for
 from torchcs.core.result import Result, Status, put_rows, take_rows, total_iterations, with_info
 from torchcs.core.solver import Solver
@@ -62,7 +63,7 @@ class Fallback(BaseSolver):
         self.verdict, self.score, self.max_iter = verdict, score, max_iter
 
     def solve(self, batch: Batch) -> Result:
-        if self.suits is not None and not self.suits(batch):
+        if self._has_other_schedule(batch) or (self.suits is not None and not self.suits(batch)):
             result = self.sure.run(batch)
             return with_info(result, total_iterations=total_iterations(result))
         result = self.quick.run(batch)
@@ -81,6 +82,11 @@ class Fallback(BaseSolver):
             wins = self._improves(second, first, centred.select(rows)).nonzero()[:, 0]
             result = put_rows(result, rows[wins], take_rows(second, wins))
         return with_info(result, total_iterations=spent)
+
+    def _has_other_schedule(self, batch: Batch) -> bool:
+        """Whether a strategy around this one sets an option that the quick pass was not built for."""
+        held = [part for part in self.quick.modules() if isinstance(part, PerSignal)] if batch.options else []
+        return any(not any(name in given for given in held) for name in batch.options)
 
     @torch.no_grad()
     def _improves(self, second: Result, first: Result, centred: Centred) -> Tensor:
