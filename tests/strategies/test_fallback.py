@@ -3,9 +3,10 @@ import pickle
 import pytest
 import torch
 
-from torchcs import Problem, Solver, layers, make_solver, penalties
+from torchcs import Solver, layers, make_solver, penalties
 from torchcs.core.batch import Batch
 from torchcs.operators import Dense
+from torchcs.problems import Problem
 from torchcs.strategies import Grid
 from torchcs.strategies.fallback import Fallback, convincing
 from torchcs.strategies.scores import extended_bic
