@@ -19,4 +19,4 @@ networks = {
 }
 for label in ("joint", "each snapshot alone"):
     train(networks[label], data, options.steps)
-print(evaluate(networks, data, {"fista": {}}))
+print(evaluate(networks, data, {}))

@@ -79,3 +79,12 @@ def test_solvers_that_are_tuned_on_the_test_signals_say_so():
     for validation, word in ((None, "test"), (pairs, "validation")):
         report = evaluate(network, pairs, {"fista": {"max_iter": 3}}, A=DATA.A, validation=validation)
         assert f"true x of the {word} signals" in str(report)
+
+
+@pytest.mark.filterwarnings("ignore::torchcs.ConvergenceWarning")
+def test_solvers_beside_a_joint_network_are_joint():
+    data = RecoveryData(Problem(m=8, n=16, sparsity=2, snapshots=3, complex=True), validation_size=4, test_size=4)
+    score = evaluate({"net": torchcs.make_unrolled("ista", 3, joint=True)}, data, {"fista": {"max_iter": 3}}).scores[1]
+    A, y, x = data.test
+    estimate = torchcs.recover(A, y, "fista", joint=True, max_iter=3, **score.tuned).x
+    assert score.tuned and score.curve[-1] == pytest.approx(20 * math.log10((estimate - x).norm() / x.norm()), abs=1e-3)

@@ -56,7 +56,8 @@ class Network:
 
 
 def main(arguments: Sequence[str]) -> None:
-    arguments, contents, base = _with_whole_numbers(arguments), {}, Path.cwd()
+    arguments, base = _with_whole_numbers(arguments), Path.cwd()
+    contents: dict[str, Any] = {}
     if arguments and not arguments[0].startswith("-"):
         contents, base = _read_config(arguments.pop(0))
     elif not {"-h", "--help"} & set(arguments):

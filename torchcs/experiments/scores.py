@@ -158,7 +158,8 @@ class Report:
         """A row without a curve is a level line, which for a converged solver has the colour of its curve."""
         order = list(dict.fromkeys(score.method.removesuffix(CONVERGED) for score in self.scores))
         for score in self.scores:
-            style = line_style(order.index(score.method.removesuffix(CONVERGED))) | {"label": literal(score.method)}
+            style = line_style(order.index(score.method.removesuffix(CONVERGED)))
+            style["label"] = literal(score.method)
             layers, curves = range(1, len(score.curve) + 1), [t.score.curve for t in self.trials.get(score.method, [])]
             if score.curve:
                 axes.plot(layers, mean := drawable(score.curve), **style)
@@ -166,7 +167,8 @@ class Report:
                     spread = drawable(curves).std(0, ddof=1)
                     axes.fill_between(layers, mean - spread, mean + spread, color=style["color"], alpha=0.2, lw=0)
             elif math.isfinite(score.nmse_db):
-                axes.axhline(score.nmse_db, **style | {"marker": "", "linewidth": 0.9})
+                style.update(marker="", linewidth=0.9)
+                axes.axhline(score.nmse_db, **style)
         axes.set(xlabel="layer or iteration", ylabel="pooled NMSE (dB)")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 

@@ -122,11 +122,11 @@ def train(
         >>> train(net, Problem(m=10, n=20, snr_db=30), steps=3, progress=False).steps
         3
     """
-    data = as_data(data, A, validation)
+    source = as_data(data, A, validation)
     options: Any = {"optimizer": optimizer, "scheduler": scheduler, "noise_std": noise_std}
-    matrix = starting_matrix(data) if check_flag("learn_matrix", learn_matrix) else None
+    matrix = starting_matrix(source) if check_flag("learn_matrix", learn_matrix) else None
     module = RecoveryModule(network, lr=lr, loss=loss, layer_steps=layer_steps, matrix=matrix, **options)
-    return _train(module, data.seeded(seed), steps, patience, out, resume, progress, trainer)
+    return _train(module, source.seeded(seed), steps, patience, out, resume, progress, trainer)
 
 
 def train_pictures(

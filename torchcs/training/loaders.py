@@ -43,7 +43,7 @@ def as_examples(batch: Any, A: Operator | None = None) -> Examples:
     if not (isinstance(parts, list | tuple) and 1 <= len(parts) <= 3):
         raise TypeError(f"A batch must be (y, x), (A, y, x) or (y,), but got a {type(batch).__name__}.")
     if len(parts) == 3:
-        A, *parts = as_operator(parts[0]), *parts[1:]
+        A, parts = as_operator(parts[0]), parts[1:]
     if A is None:
         raise ValueError("Batches of (y, x) or (y,) need their matrix. Give it as A, or use batches of (A, y, x).")
     y, x = (torch.as_tensor(part) if part is not None else None for part in (*parts, None)[:2])
@@ -114,7 +114,8 @@ class Loaders(Stream):
         self.training = Loaded(training, self.A, "data", shuffle=True)
         self.validation = None if validation is None else Loaded(validation, self.A, "validation")
         super().__init__(self.training.loader.batch_size or 1, _STEPS_PER_EPOCH, 0)
-        self._index, self._batches, self._batch = -2, iter(()), None
+        self._index, self._batches = -2, iter(())
+        self._batch: Examples | None = None
 
     def __str__(self) -> str:  # Lightning's own fails on loaders like these
         return f"Batches of a {type(self.training.loader.dataset).__name__}"

@@ -99,7 +99,7 @@ class RecoveryModule(LightningModule):
         self._steps, self._warned = 0, False
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **options: Any) -> Any:  # type: ignore[override]
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **options: Any) -> Any:
         """As Lightning's. Give ``network`` if `make_unrolled` did not build it, and any function of your own again."""
         path = Path(checkpoint_path).expanduser()
         record = checkpoints.read_record(path)
@@ -111,7 +111,7 @@ class RecoveryModule(LightningModule):
             warnings.warn(
                 f"{path} holds no code. To train on as before, give {' and '.join(lost)} again.", stacklevel=2
             )
-        defaults = {"weights_only": True, "matrix": record.get("learned_matrix")}
+        defaults: Any = {"weights_only": True, "matrix": record.get("learned_matrix")}
         return super().load_from_checkpoint(path, *args, **defaults | options)
 
     def forward(self, A: Tensor | Operator, y: Tensor, **options: Any) -> Tensor:

@@ -46,7 +46,7 @@ class Examples(NamedTuple):
         return Examples(A, self.y - self.A(self.x) + A(self.x), self.x)
 
 
-def for_snapshots(A: Operator, signals: Tensor) -> Operator:
+def for_snapshots(A: Operator, signals: Any) -> Operator:
     """A, such that each signal's own matrix serves all its snapshots."""
     return Dense(A.to_dense()[:, None]) if len(A.batch_shape) == 1 and signals.ndim == 3 else A
 
