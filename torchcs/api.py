@@ -125,7 +125,8 @@ def borrowed_solver(method: str, options: dict[str, Any]) -> Iterator[BaseSolver
         yield make_solver(method, **options)
         return
     key = RECIPES.get(method), fixed, tuple(numbers)
-    solver, placeholders = _idle.pop(key, None) or _build(method, options, numbers)
+    kept = _idle.pop(key, None)
+    solver, placeholders = kept or _build(method, options, numbers)
     for name, placeholder in placeholders.items():
         placeholder.set(numbers[name])
     yield solver

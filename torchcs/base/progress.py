@@ -13,21 +13,22 @@ def progress_bar(iterable: Iterable[Any] | None = None, **options: Any) -> Any:
     """A ``tqdm`` with these options, which writes lines in place of a bar unless it is in a terminal or a notebook."""
     stream = options.get("file") or sys.stderr
     if stream is None:  # a windowed program on Windows has none
-        return tqdm(iterable, **options | {"disable": True})
-    watched = stream.isatty() or type(stream).__module__.startswith(("ipykernel", "marimo"))
-    return (tqdm if watched else _Lines)(iterable, **options)
+        options["disable"] = True
+    watched = stream is None or stream.isatty() or type(stream).__module__.startswith(("ipykernel", "marimo"))
+    kind: Any = tqdm if watched else _Lines
+    return kind(iterable, **options)
 
 
 class _Lines(tqdm):
     """A line after each fifth of the work, and whenever the time has doubled, so that a slow start shows too."""
 
-    def __init__(self, iterable: Iterable[Any] | None, **options: Any) -> None:
+    def __init__(self, iterable: Any, **options: Any) -> None:
         self._said_seconds, self._said_count = 0.0, options.get("initial", 0)
         share = "{percentage:.0f}%, {n_fmt}/{total_fmt} [{elapsed}<{remaining}, {rate_fmt}{postfix}]"
         known = options.get("total") or hasattr(iterable, "__len__")
         line = "{desc}: " + (share if known else "{n_fmt} [{elapsed}, {rate_fmt}{postfix}]")
-        # With gui, tqdm itself writes nothing.
-        super().__init__(iterable, **options | {"gui": True, "bar_format": line, "smoothing": 0, "ncols": None})
+        options.update(gui=True, bar_format=line, smoothing=0, ncols=None)  # with gui, tqdm itself writes nothing
+        super().__init__(iterable, **options)
 
     def display(self, *_: Any, **__: Any) -> None:
         waited = self.format_dict["elapsed"] - self._said_seconds

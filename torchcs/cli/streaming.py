@@ -190,7 +190,13 @@ def _shown(
     results: Iterator[Any], chunks: Sequence[Chunk], missing: Sequence[Chunk], what: str
 ) -> Generator[Any, None, None]:
     total = sum(map(len, chunks))
-    options = {"desc": what, "unit": " signals", "unit_scale": True, "leave": False, "disable": len(chunks) == 1}
+    options: dict[str, Any] = {
+        "desc": what,
+        "unit": " signals",
+        "unit_scale": True,
+        "leave": False,
+        "disable": len(chunks) == 1,
+    }
     with progress_bar(total=total, initial=total - sum(map(len, missing)), **options) as bar:
         for chunk, result in results:
             yield chunk, result
@@ -221,7 +227,7 @@ def _checksum(value: Any) -> int:
         if isinstance(leaf, Tensor):
             leaf = [leaf.shape, leaf.indices(), leaf.values()] if leaf.is_sparse else leaf.numpy(force=True)
         if isinstance(leaf, np.ndarray):
-            total = zlib.crc32(np.ascontiguousarray(leaf), zlib.crc32(f"{leaf.shape}{leaf.dtype}".encode(), total))
+            total = zlib.crc32(np.ascontiguousarray(leaf).data, zlib.crc32(f"{leaf.shape}{leaf.dtype}".encode(), total))
         else:
             total = zlib.crc32(repr(_checksum(leaf) if isinstance(leaf, list) else leaf).encode(), total)
     return total

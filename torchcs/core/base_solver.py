@@ -127,10 +127,10 @@ class BaseSolver(nn.Module, ABC):
     def run(self, batch: Batch, bar: Any = None) -> Result:
         """Solve a checked, flat batch of any size, in chunks that bound the working memory."""
         if batch.terms.joint and self.joint:  # the solver that gets whole groups makes the chunks
-            result = self.solve(batch) if self.treats_signals_apart else side_by_side(_run, self, batch)
+            whole = self.solve(batch) if self.treats_signals_apart else side_by_side(_run, self, batch)
             if bar is not None:
                 bar.update(len(batch))
-            return result
+            return whole
         m, n = batch.A.shape
         footprint = self.footprint(batch.A) + (m * n // 32 if batch.A.batch_shape else 0)
         most = max(1, _CHUNK.get(batch.y.device.type, _GPU_CHUNK) // footprint)

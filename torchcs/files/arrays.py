@@ -79,7 +79,7 @@ def readings_of(source: Source, options: ReadOptions) -> list[Reading]:
         if stored is not None and stored.squeeze().ndim > 1 and 0 not in stored.shape:
             dtype = _from_numpy(str(source), stored[(slice(0, 1),) * stored.ndim]).dtype
             return [Reading(str(source), torch.empty(stored.shape, dtype=dtype, device="meta"), stored=stored)]
-        contents = reader(path, pick)
+        contents: Any = reader(path, pick)
     if suffix in WORKBOOKS:
         return text_readings(str(source), contents, options, "\t")
     stacked = isinstance(contents, list)

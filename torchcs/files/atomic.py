@@ -93,7 +93,7 @@ def writing(path: str | os.PathLike[str]) -> Iterator[None]:
         number = next((cause.errno for cause in causes if isinstance(cause, OSError) and cause.errno), None)
         if isinstance(error, RuntimeError) and number is None:
             raise
-        failure = type(error if number is None else OSError(number, ""))
+        failure: Any = type(error if number is None else OSError(number, ""))
         named = failure(f"Cannot write {path}: {os.strerror(number) if number else error}.")
         named.errno = number
         raise named from error

@@ -23,7 +23,10 @@ CHUNKED = (".npy", ".h5", ".hdf5", ".zarr")
 WITH_VERDICT = (".h5", ".hdf5", ".zarr", ".npz", ".mat")
 
 _LARGEST_IN_MAT = 2**31  # bytes of one variable
-_STATUS_NAMES = {"flag_values": [*map(int, Status)], "flag_meanings": " ".join(kind.name.lower() for kind in Status)}
+_STATUS_NAMES: dict[str, Any] = {
+    "flag_values": [*map(int, Status)],
+    "flag_meanings": " ".join(kind.name.lower() for kind in Status),
+}
 
 
 def check_result_path(path: str | Path, shape: tuple[int, ...] = (), itemsize: int = 0) -> Path:
@@ -172,6 +175,7 @@ class ResultWriter:
 
     def _create_zarr(self, layout: dict[str, dict[str, Any]]) -> None:
         import zarr
+        from zarr.codecs import BloscCodec
 
         about = {"torchcs_version": __version__, "torchcs_arrays": list(layout)}
         group = zarr.create_group(self.folder / "result", zarr_format=3, attributes=about)
@@ -185,7 +189,7 @@ class ResultWriter:
                 dimension_names=self._arranged(
                     [f"dim_{i}" for i in range(len(self.batch))], [axis] * len(entry["row"])
                 ),
-                compressors=zarr.codecs.BloscCodec(cname="lz4", shuffle="noshuffle"),  # Zstandard slows a fast method.
+                compressors=BloscCodec(cname="lz4", shuffle="noshuffle"),  # Zstandard slows a fast method.
                 attributes=_STATUS_NAMES if name == "status" else None,
             )
             entry.update(file=f"result/{name}")
@@ -201,7 +205,7 @@ def _write_bytes(path: Path, entry: Mapping[str, Any], place: Index, values: np.
     with path.open("rb+") as file:
         for run in np.ndindex(values.shape[:split]):
             file.seek(corner + sum(step * stride for step, stride in zip(run, strides, strict=False)))
-            file.write(np.ascontiguousarray(values[(*run, ...)]).view(np.uint8))
+            file.write(np.ascontiguousarray(values[(*run, ...)]).view(np.uint8).data)
 
 
 def _write_zarr(path: Path, entry: Mapping[str, Any], place: Index, values: np.ndarray) -> None:

@@ -49,7 +49,8 @@ def _picture(path: Path, page: Any, samples: np.ndarray) -> tuple[np.ndarray, np
         samples, depth = page.colormap[:, samples[0]], 16
     # Only unsigned integers of up to 16 bits have a white. The others are measurements, and keep their values.
     bits = 32 if samples.dtype.kind in "if" or depth > 16 else 8 if depth <= 8 else 16
-    values = samples.astype(np.float64 if depth > 32 else np.float32) / (1 if bits == 32 else 2**depth - 1)
+    precision: Any = np.float64 if depth > 32 else np.float32
+    values = samples.astype(precision) / (1 if bits == 32 else 2**depth - 1)
     pixels, alpha = values[:colours], None
     extra = page.extrasamples or [EXTRASAMPLE.UNASSALPHA] * (colours == 3 and len(values) == 4)
     for index, meaning in enumerate(extra, colours):

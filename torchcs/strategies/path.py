@@ -48,14 +48,14 @@ class Path(BaseSolver):
         return with_info(along_path(self.solver, batch, values), lam=values)
 
     def _largest(self, batch: Batch) -> Tensor:
-        penalty = penalty_of(self.solver)
+        penalty: Any = penalty_of(self.solver)
         losses = {part.data_loss for part in self.modules() if isinstance(part, Layer)}
         if not (hasattr(penalty, "lam_for") and "squared" in losses and "absolute" not in losses):
             raise ValueError("This method's λ has no usual range. Give its values as lam.")
         centred, step = centred_for(self.solver, batch), 1 / nonzero(batch.A.column_energy())
-        penalty = batch.weighted(penalty)  # type: ignore[type-var]
-        largest = peak(penalty.levels(batch.A.adjoint(centred.batch.y)))  # type: ignore[union-attr]
-        return penalty.lam_for(step * largest, step)  # type: ignore[union-attr]
+        penalty = batch.weighted(penalty)
+        largest = peak(penalty.levels(batch.A.adjoint(centred.batch.y)))
+        return penalty.lam_for(step * largest, step)
 
 
 def along_path(solver: BaseSolver, batch: Batch, values: Tensor) -> Result:

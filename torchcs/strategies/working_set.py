@@ -53,7 +53,7 @@ class WorkingSet(BaseSolver):
         super()._load_from_state_dict(state, prefix, *rest)
 
     def run(self, batch: Batch, bar: Any = None) -> Result:
-        return (super() if _pays(batch) else self.solver).run(batch, bar)
+        return super().run(batch, bar) if _pays(batch) else self.solver.run(batch, bar)
 
     def footprint(self, A: Operator) -> int:
         return max(A.shape) // 8  # signals share the passes over A, which cost more than their own tensors
@@ -91,7 +91,8 @@ class WorkingSet(BaseSolver):
             assert result is not None
             if not len(rows := rows[result.converged[rows]]):
                 break
-        return with_info(dataclasses.replace(result, x=x), total_iterations=spent)  # type: ignore[type-var]
+        assert result is not None
+        return with_info(dataclasses.replace(result, x=x), total_iterations=spent)
 
 
 def _pays(batch: Batch) -> bool:

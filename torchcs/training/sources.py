@@ -27,7 +27,8 @@ class Examples(NamedTuple):
 
     def take(self, rows: Tensor) -> "Examples":
         rows = rows.to(self.A.device)
-        y, x = (None if part is None else part[rows] for part in self[1:])
+        parts: list[Any] = [None if part is None else part[rows] for part in self[1:]]
+        y, x = parts
         return Examples(for_snapshots(self.A.select(rows), x if y is None else y), y, x)
 
     def rows(self, start: int, stop: int) -> "Examples":

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor
 
@@ -93,7 +93,7 @@ class _NonconvexADMM(Recipe):
     """ADMM with the rule that the options give. With none, a quick pass, and a grid for the signals left in doubt."""
 
     honours = published_lacks = SHRINKAGE_TERMS
-    select, backend = "ebic", "auto"
+    select, backend = "ebic", cast(Backend, "auto")  # no annotations, which would make them options of every relative
 
     lam: Option = None
     threshold: Option = None

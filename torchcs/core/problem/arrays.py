@@ -50,9 +50,11 @@ def _as_matrix(A: Any, like: Tensor | Operator | None) -> Any:
     if not (columns := A.tocsc()).has_canonical_format:
         columns = columns.copy()
         columns.sum_duplicates()
-    parts = (torch.from_numpy(np.require(part, None, "CW")) for part in (columns.indptr, columns.indices, columns.data))
+    starts, rows, values = (
+        torch.from_numpy(np.require(part, None, ["C", "W"])) for part in (columns.indptr, columns.indices, columns.data)
+    )
     with warnings.catch_warnings(action="ignore"):  # torch calls its compressed layouts beta
-        return torch.sparse_csc_tensor(*parts, A.shape, check_invariants=True)  # type: ignore[call-overload]
+        return torch.sparse_csc_tensor(starts, rows, values, A.shape, check_invariants=True)
 
 
 def as_tensor(name: str, value: Any, like: Tensor | Operator | None = None) -> Any:

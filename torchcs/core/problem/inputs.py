@@ -72,7 +72,8 @@ def prepare(
 
 def _flat_terms(y: Tensor, terms: Terms, shape: tuple[int, ...], strict: bool) -> tuple[Tensor, Terms]:
     """The terms on the device of the flat y, with a row for each of its own, if they suit it."""
-    m, flat = y.shape[-1], {"real": terms.real and y.is_complex()}
+    m = y.shape[-1]
+    flat: dict[str, Any] = {"real": terms.real and y.is_complex()}
     if terms.observed is not None:
         y, flat["observed"] = _masked(y, terms.observed.to(y.device), shape, strict)
     if terms.variances is not None:

@@ -148,7 +148,7 @@ class Restatement(nn.Module):
     @property
     def terms(self) -> Terms:
         """The terms, as they are now."""
-        held = vars(self) | self._buffers | self._parameters
+        held: dict[str, Any] = vars(self) | self._buffers | self._parameters
         return Terms(**{name: held[name] for name in UNSAID if name in held})
 
     def extra_repr(self) -> str:
