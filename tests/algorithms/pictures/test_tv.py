@@ -85,6 +85,13 @@ def test_the_default_lam_follows_the_units_of_the_spacing():
         torchcs.recover(A, y, "tv", spacing=(1, 2, 3), **options)
 
 
+def test_steps_behind_an_integral_reach_it_where_admm_is_too_slow():
+    A = torchcs.operators.Dense(torch.ones(150, 150, dtype=torch.float64).tril() / 150)
+    y = noisy(A, torch.linspace(-1, 1, 150).sign(), 0.01)
+    result = torchcs.recover(A, y, "tv", lam=0.06, spacing=2.0, max_iter=1001)
+    assert result.converged and result.iterations > 801 and excess(result.x, A, y, 0.03, (150,)) < 1e-6
+
+
 @quietly
 def test_a_stalled_iteration_is_not_called_converged():
     A = OPERATORS["matrix"]()

@@ -2,6 +2,7 @@
 
 from torchcs.algorithms.pictures.grid import Shape, Spacing
 from torchcs.algorithms.pictures.noise import EstimatedNoise
+from torchcs.algorithms.pictures.tv_increments import FinishedVariation
 from torchcs.algorithms.pictures.tv_layer import TotalVariation
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.compiled.backend import Backend
@@ -38,7 +39,7 @@ class TVRecipe(Recipe):
     def solver(self, solve: Solve) -> BaseSolver:
         layer = self.layer(0, 1)
         if self.lam is not None:
-            return solve(layer)
+            return solve(layer, kind=FinishedVariation)
         rough = solve(layer, tol=_ROUGH_TOL)
         return (
             rough if self.noise_std is not None else EstimatedNoise(rough, self.shape, self.nonnegative, self.backend)
