@@ -157,6 +157,10 @@ class BaseSolver(nn.Module, ABC):
         """The result as the caller gets it. Only here may ``info`` gain values that are not tensors."""
         return result
 
+    def takes_masks(self, batch: Batch) -> bool:
+        """Whether `solve` itself leaves out the rows that ``batch.terms.observed`` masks, where y is then zero."""
+        return False
+
     def runs_kernel(self, batch: Batch) -> bool:
         """Whether compiled code is sure to solve this batch, which then comes in larger chunks."""
         return False

@@ -191,3 +191,15 @@ def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
     blocked = str(tmp_path / "__pycache__")  # a file, which not even root can use as a directory
     done = run(WITHOUT_CACHE, tmp_path, HOME=blocked, XDG_CACHE_HOME=blocked)
     assert done.stdout == "42 1\n42 0\n", done.stderr
+
+
+@pytest.mark.parametrize("options", [{}, {"sparsity": 5}, {"noise_std": 0.02}])
+def test_masks_are_left_to_the_kernel_and_give_the_answers_of_their_rows(options):
+    A, _, y, _ = Problem(m=40, n=60, sparsity=4, snr_db=30, column_spread=10).draw(6, 0)
+    observed = torch.rand(y.shape, generator=torch.Generator().manual_seed(0)) < 0.7
+    A[:, 0] *= ~observed[0]  # the first signal sees nothing of this column
+    found = recover(A, y.where(observed, torch.nan), "omp", observed=observed, backend="numba", **options).x
+    for x, row, kept in zip(found, y, observed, strict=True):
+        torch.testing.assert_close(
+            x, recover(A[kept], row[kept], "omp", backend="torch", **options).x, atol=1e-4, rtol=0
+        )

@@ -1,7 +1,7 @@
 """The iteration of ``omp``, ``gomp`` and ``promp``, and the rule that stops it when it is told nothing."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -148,7 +148,7 @@ class MatchingPursuit(Layer[MatchingPursuitState]):
         return after._replace(running=running & (count - after.kept < self.atoms * patience(A.shape[0])))
 
 
-def patience(m: int) -> float:
+def patience(m: Any) -> Any:
     """The steps that are tried beyond the best fit."""
     return _PATIENCE * m + 10
 

@@ -33,6 +33,7 @@ from torchcs.operators import Dense
 from torchcs.strategies.warm_start import WarmStart
 
 _LARGEST_GRAM = 2**26  # entries: 256 MB in single precision
+_SHARERS = 200  # signals with one mask, from which a Gram matrix of its rows pays
 _PRODUCT_SPEEDUP = 8  # about how much faster a row comes from a matrix product than by itself
 
 
@@ -69,6 +70,13 @@ class PursuitSolver(Solver):
             self.backend, obstacles, pays=A.shape[1] ** 2 <= _LARGEST_GRAM or len(batch) <= _PRODUCT_SPEEDUP
         )
 
+    def takes_masks(self, batch: Batch) -> bool:
+        if batch.terms.given.keys() != {"observed"} or not batch.y.is_cpu:
+            return False
+        marks = batch.terms.observed.double() @ torch.arange(batch.y.shape[1], dtype=torch.float64, device="cpu").sin()
+        kinds = len(marks.unique())
+        return kinds > 1 and kinds * _SHARERS > len(batch) and self.runs_kernel(batch)
+
     def solve(self, batch: Batch) -> Result:
         if not self.runs_kernel(batch):
             return super().solve(batch)
@@ -76,7 +84,8 @@ class PursuitSolver(Solver):
         m, n = batch.A.shape
         signals = max(len(batch), math.prod(batch.shape))  # other chunks share the Gram matrix
         atoms = min(m, n, layer.given.most_sparsity or m // 4 + 1)
-        whole_gram = n * n <= _LARGEST_GRAM and signals * atoms * _PRODUCT_SPEEDUP >= n
+        shared = batch.terms.observed is None and n * n <= _LARGEST_GRAM
+        whole_gram = shared and signals * atoms * _PRODUCT_SPEEDUP >= n
         return self._run_kernel(layer, batch, whole_gram, cost=atoms * n * (atoms // 2 if whole_gram else m))
 
     def _run_kernel(self, layer: MatchingPursuit, batch: Batch, whole_gram: bool, cost: float) -> Result:
@@ -86,21 +95,24 @@ class PursuitSolver(Solver):
         (m, n), count = A.shape, len(batch)
         columns, norms = A._cached("unit_columns", _unit_columns)
         gram = A._cached("unit_gram", lambda _: columns @ columns.T) if whole_gram else columns.new_empty(0, 0)
-        limit, noise = np.full(count, min(m, n)), np.zeros(count)
+        mask = batch.terms.observed
+        observed = np.empty((count, 0), bool) if mask is None else np.ascontiguousarray(mask.numpy())
+        rows = np.full(count, m) if mask is None else observed.sum(1)
+        limit, noise = np.minimum(rows, n), np.zeros(count)
         if "sparsity" in given:
             np.minimum(limit, given.column("sparsity", y).numpy()[:, 0], out=limit)
         if "noise_std" in given:
-            noise[:] = given.column("noise_std", y).detach().numpy()[:, 0] * m**0.5
+            noise[:] = given.column("noise_std", y).detach().numpy()[:, 0] * rows**0.5
         exact = layer.default_tol(y.dtype)
         tol = exact if self.tol is None else self.tol
         scored = "sparsity" not in given and "noise_std" not in given
-        score = chance_gain(n), patience(m) if scored else 0.0, SPARSE_SHARE * m
         steps = min(self.max_iter, 2**62), min(self.check_every, self.max_iter, 2**62)
-        rules = Rules(tol, *steps, exact, eps(y), DEPENDENT * eps(y), *score)
+        rules = Rules(tol, *steps, exact, eps(y), DEPENDENT * eps(y), chance_gain(n), SPARSE_SHARE)
 
         matrices, dtype = (columns.numpy(), norms.numpy(), gram.numpy()), y.numpy().dtype
         x, iterations, residual = np.zeros((count, n), dtype), np.empty(count, np.int64), np.empty(count)
-        signals = y.numpy(), (y @ columns.T).numpy(), limit, noise, x, iterations, residual
+        adjoint, waits = (y @ columns.T).numpy(), patience(rows) * scored
+        signals = y.numpy(), adjoint, observed, limit, noise, waits, x, iterations, residual
 
         def work(start: int, stop: int) -> None:
             room = Room.make(m, n, limit[start:stop].max(), dtype)

@@ -22,7 +22,7 @@ _DRIFT, _SCORED_DRIFT = 0.1, 1e-3
 
 
 class Rules(NamedTuple):
-    """When to stop. ``chance`` and ``patience`` choose the best-scoring fit; with no patience the last fit counts."""
+    """When to stop. ``chance`` and ``sparse_share`` choose the best-scoring fit."""
 
     tol: float
     max_iter: int
@@ -31,8 +31,7 @@ class Rules(NamedTuple):
     eps: float
     dependent: float  # a column with no more energy than this outside the span is not added
     chance: float
-    patience: float
-    most_sparse: float
+    sparse_share: float
 
 
 class Room(NamedTuple):
@@ -68,8 +67,10 @@ def pursue(
     gram: ndarray,
     y: ndarray,
     adjoint: ndarray,
+    observed: ndarray,
     limit: ndarray,
     noise: ndarray,
+    patience: ndarray,
     x: ndarray,
     iterations: ndarray,
     residual: ndarray,
@@ -84,25 +85,69 @@ def pursue(
         gram: Their Gram matrix, or an empty one if its rows are to be computed when needed.
         y: ``(batch, m)``.
         adjoint: Its products with the columns.
+        observed: The entries of y that count, or no entries if all do. With a mask, the Gram matrix must be empty.
         limit: The most atoms for each signal.
         noise: The ‖y − Ax‖ at which each stops.
+        patience: The steps that each tries beyond its best-scoring fit. With none, the last fit counts.
     """
+    n, masked = len(columns), observed.shape[1] > 0
+    copies, kept_y, kept_norms = np.empty(columns.size * masked, y.dtype), np.empty_like(y[0]), np.empty_like(norms)
     for signal in range(len(y)):
+        atoms, lengths, target = columns, norms, y[signal]
+        if masked:
+            places = np.nonzero(observed[signal])[0]
+            m = len(places)
+            atoms, lengths, target = copies[: n * m].reshape(n, m), kept_norms, kept_y[:m]
+            _restrict(columns, norms, y[signal], places, atoms, lengths, target, adjoint[signal])
         kept, steps, misfit = _select(
-            columns, gram, y[signal], adjoint[signal], limit[signal], noise[signal], rules, room
+            atoms, gram, target, adjoint[signal], limit[signal], noise[signal], patience[signal], rules, room
         )
-        if math.isfinite(_refine(columns, y[signal], kept, room)):
+        if math.isfinite(_refine(atoms, target, kept, room)):
             for slot in range(kept):
-                x[signal, room.support[slot]] = room.fit[slot] / norms[room.support[slot]]
+                x[signal, room.support[slot]] = room.fit[slot] / lengths[room.support[slot]]
         else:
             misfit = math.inf
         looks = (max(steps, 1) + rules.check_every - 1) // rules.check_every
         iterations[signal], residual[signal] = min(looks * rules.check_every, rules.max_iter), misfit
 
 
+@_vectorised
+def _restrict(
+    columns: ndarray,
+    norms: ndarray,
+    y: ndarray,
+    places: ndarray,
+    atoms: ndarray,
+    lengths: ndarray,
+    target: ndarray,
+    adjoint: ndarray,
+) -> None:
+    """Fill in the last four with the problem on these rows, again with unit columns."""
+    for i in range(len(places)):
+        target[i] = y[places[i]]
+    for j in range(len(columns)):
+        energy = atoms.dtype.type(0)
+        for i in range(len(places)):
+            atoms[j, i] = value = columns[j, np.uint64(places[i])]
+            energy += value * value
+        scale = atoms.dtype.type(1 / math.sqrt(energy) if energy > 0 else 0)
+        for i in range(len(places)):
+            atoms[j, i] *= scale
+        lengths[j] = norms[j] * math.sqrt(energy)
+        adjoint[j] *= scale
+
+
 @_part
 def _select(
-    columns: ndarray, gram: ndarray, y: ndarray, adjoint: ndarray, limit: int, noise: float, rules: Rules, room: Room
+    columns: ndarray,
+    gram: ndarray,
+    y: ndarray,
+    adjoint: ndarray,
+    limit: int,
+    noise: float,
+    patience: float,
+    rules: Rules,
+    room: Room,
 ) -> tuple[int, int, float]:
     """The atoms in the answer, the steps, and the misfit, which is 0 once a stopping rule holds."""
     n, m = columns.shape
@@ -126,17 +171,17 @@ def _select(
         drift += 8 * rules.eps * math.sqrt(gain * energy) / least_pivot
         looking = taken % rules.check_every == 0 or taken == rules.max_iter
         in_doubt = abs(rss - enough) <= drift or (looking and abs(rss - rules.tol**2 * energy) <= drift)
-        if in_doubt or drift > (_SCORED_DRIFT if rules.patience else _DRIFT) * rss or taken == rules.max_iter:
+        if in_doubt or drift > (_SCORED_DRIFT if patience else _DRIFT) * rss or taken == rules.max_iter:
             rss, drift = _refine(columns, y, taken, room), 0.0
             _correlate(adjoint, taken, room)
 
         running = rss > enough and taken < limit
-        if rules.patience:
+        if patience:
             score = math.log(rss / energy) + rules.chance * math.log((m + 0.5) / (m + 0.5 - taken))
-            sparse = taken < rules.most_sparse
+            sparse = taken < rules.sparse_share * m
             if (score < best_score and sparse) or (rss <= enough and (sparse or m >= n)) or kept == 0:
                 best_score, kept = score, taken
-            running = running and taken - kept < rules.patience
+            running = running and taken - kept < patience
         else:
             kept = taken
         if not running:
@@ -187,7 +232,7 @@ def _refine(columns: ndarray, y: ndarray, count: int, room: Room) -> float:
         fit[slot] = change / L[slot, slot]
         z[slot] += fit[slot]
     _fit(columns, y, count, room)
-    return _dot(r, r)
+    return _dot(r[: len(y)], r)
 
 
 @_vectorised

@@ -24,6 +24,8 @@ def on_observed_rows(run: Run, module: Any, batch: Batch) -> Result:
     """Signals whose masks keep different numbers of rows are solved in separate parts."""
     if bool(batch.terms.observed.all()):
         return run(module, batch.without("observed"))
+    if hasattr(module, "takes_masks") and module.takes_masks(batch):
+        return run(module, batch)
     if batch.terms.joint:
         _check_joint_masks(module, batch)
     return in_parts(lambda part: _without_rows(run, module, part), batch, _alike(batch))
