@@ -253,3 +253,15 @@ def test_an_operator_too_large_to_write_out_reports_an_impossible_bound():
 def test_the_kernel_cannot_be_forced_on_options_of_the_layer(options):
     with pytest.raises(ValueError, match="belong to the ADMM layer"):
         make_solver("lasso", backend="numba", **options)
+
+
+def test_a_large_operator_without_exact_solves_takes_few_products(monkeypatch):
+    monkeypatch.setattr("torchcs.operators.scaled.WRITTEN_OUT", 0)
+    generator, products = torch.Generator().manual_seed(0), []
+    M, y = (torch.randn(*shape, dtype=torch.complex128, generator=generator) for shape in ((30, 20), (30,)))
+    A = torchcs.operators.FunctionPair(
+        lambda x: products.append(1) or x @ M.T, lambda r: r @ M.conj(), M.shape, dtype=M.dtype
+    )
+    result = torchcs.recover(A, y, "lasso", lam=2.0)
+    assert result.converged and len(products) < 500
+    torch.testing.assert_close(result.x, torchcs.recover(M, y, "lasso", lam=2.0).x, atol=1e-6, rtol=0)

@@ -17,6 +17,7 @@ from torchcs.algorithms.convex.lasso_gradient import with_lasso_gradient
 from torchcs.algorithms.convex.lasso_problem import LassoTerms
 from torchcs.algorithms.convex.matched_admm import MatchedADMM, MatchedADMMState
 from torchcs.algorithms.convex.newton import NewtonLasso
+from torchcs.algorithms.convex.proximal_gradient import ProximalGradient
 from torchcs.algorithms.convex.textbook_admm import TextbookADMM
 from torchcs.base.numerics import column
 from torchcs.core.base_solver import BaseSolver
@@ -36,6 +37,8 @@ from torchcs.operators.snapshots import Snapshots
 from torchcs.penalties import L1
 from torchcs.penalties.norms import is_elastic
 from torchcs.strategies.working_set import WorkingSet
+
+_MOST_FISTA = 3000  # iterations, which cost as much as a hundred of ADMM's with the default conjugate gradients
 
 
 class Lasso(BaseSolver):
@@ -68,9 +71,19 @@ class Lasso(BaseSolver):
             return self.sure.finished(result, self.sure.prepared(batch))
         return with_info(result, total_iterations=result.iterations)
 
+    def _by_gradient(self, batch: Batch) -> Result:
+        """A step of FISTA takes two products with A, where one of ADMM by conjugate gradients takes dozens."""
+        layer, steps = (
+            ProximalGradient(self.sure.layer.penalty, lam=1.0, accelerate=True),
+            (self.sure.max_iter + 1) // 2,
+        )
+        return Solver(layer, tol=self.sure.tol, max_iter=min(steps, _MOST_FISTA)).run(batch)
+
     def _by_layers(self, batch: Batch) -> Result:
         sure, first = self.sure, batch
-        if not batch.A.solves_exactly or batch.x0 is not None or "rho" in batch.options:
+        if not (batch.A.solves_exactly or "rho" in batch.options):
+            return hand_over(self._by_gradient(batch), sure, batch, sure.max_iter, warm=True)
+        if batch.x0 is not None or "rho" in batch.options:
             return sure.solve(batch)
         if batch.observer is not None and batch.observer.wants_steps:  # then the slowest signal spends for all
             first = batch.replace(allowance=torch.full_like(batch.rows, (sure.max_iter + 1) // 2))
@@ -176,6 +189,7 @@ class LassoRecipe(Recipe):
     departures = (
         "Real problems on a CPU go to a compiled active-set method, which finds the exact minimiser.",
         "Elsewhere ADMM is over-relaxed and adapts ρ to each signal, where section 6.4 keeps one ρ.",
+        "On a large operator that would need conjugate gradients, FISTA goes first, since its steps are far cheaper.",
         "An answer is converged only if a dual point proves it, and Newton's method finishes the signals where ADMM "
         "stalls; the paper's small residuals do not imply optimality on a coherent matrix.",
     )
