@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 

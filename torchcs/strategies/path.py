@@ -1,5 +1,7 @@
 """The answers along a falling λ, each from the one before."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 

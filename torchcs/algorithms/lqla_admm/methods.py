@@ -1,5 +1,7 @@
 """``lqla-admm``: its solver, with the warm start and the search for μ, and its network."""
 
+from typing import Any
+
 from torch import nn
 
 from torchcs.algorithms.lqla_admm.layer import LqLAADMM, network_growth
@@ -53,7 +55,7 @@ class LqLAADMMRecipe(Recipe):
     honours = SHRINKAGE_TERMS
     network_options = "tied learn penalty q a gamma terms mu published"
 
-    mu: Option | str = None
+    mu: Any = None  # an `Option`, or for a solver "cv"
     strength: Option = None
     noise_std: Option = None
     penalty: str | nn.Module = "lq"

@@ -1,6 +1,6 @@
 """``yall1``: the L1 penalty with an absolute-error loss, which is the convex case of LqLA-ADMM."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -167,7 +167,7 @@ class YALL1Recipe(Recipe):
     honours = SHRINKAGE_TERMS
     network_options = "tied learn mu terms published"
 
-    mu: Option | str = None
+    mu: Any = None  # an `Option`, or for a solver "cv"
     strength: Option = None
     noise_std: Option = None
     rho: Option = None
