@@ -82,6 +82,13 @@ def test_every_other_network_for_sparse_signals_exports_with_a_free_batch_size()
 
 
 @pytest.mark.compiles
+def test_a_joint_network_exports_with_any_number_of_groups():
+    net, y = trained("fista", 1, joint=True), Y[:8].view(4, 2, 24)
+    program = torch.export.export(net.bind(A), (y,), dynamic_shapes=FREE_BATCH).module()
+    torch.testing.assert_close(program(y[:3]), net(A, y[:3]))
+
+
+@pytest.mark.compiles
 def test_a_network_also_exports_with_A_as_an_input():
     net = trained("lista")
     program = torch.export.export(net, (A, Y), dynamic_shapes=(None, *FREE_BATCH)).module()

@@ -34,6 +34,13 @@ def test_a_product_and_a_sum_in_one_equal_numpys(dtype, matrices, signals):
     )
 
 
+@pytest.mark.parametrize("signals", [1, 3, 16])
+def test_a_small_correction_is_rounded_only_once(signals):
+    matrix, x, r = random(250, 500).float(), random(signals, 500, seed=1).float(), 1e-6 * random(signals, 250).float()
+    exact = x.double() + r.double() @ matrix.double()
+    assert (Dense(matrix).add_adjoint(x, r) - exact).norm() < 1.1 * (exact.float() - exact).norm()
+
+
 def test_a_subclass_keeps_its_own_products():
     class Doubled(Dense):
         def __call__(self, x):

@@ -101,7 +101,7 @@ class Operator(ABC):
         return y - self(x)
 
     def add_adjoint(self, x: Tensor, r: Tensor) -> Tensor:
-        """x + Aᴴr, which a stored matrix gives in one operation."""
+        """x + Aᴴr, for which a stored matrix makes only one new tensor."""
         return x + self.adjoint(r)
 
     def __repr__(self) -> str:

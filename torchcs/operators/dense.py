@@ -11,11 +11,11 @@ from torchcs.base.memory import check_memory
 from torchcs.base.numerics import Scalar, as_real, nonzero, norm, power, solved, squared
 from torchcs.operators.base import Operator
 from torchcs.operators.factors import Factors, factorise
-from torchcs.operators.products import plus_times, times
+from torchcs.operators.products import minus_times, plus_times, times
 
 
 class _Stored(Operator):
-    """A map whose ``matrix`` is at hand, so that a product and a sum are one operation."""
+    """A map whose ``matrix`` is at hand, so that a product and a sum need only one new tensor."""
 
     matrix: Tensor
 
@@ -28,7 +28,7 @@ class _Stored(Operator):
     def misfit(self, x: Tensor, y: Tensor) -> Tensor:
         if type(self).__call__ is not _Stored.__call__:  # a subclass has its own product
             return super().misfit(x, y)
-        return plus_times(y, x, self.matrix.mT, -1)
+        return minus_times(y, x, self.matrix.mT)
 
     def add_adjoint(self, x: Tensor, r: Tensor) -> Tensor:
         if type(self).adjoint is not _Stored.adjoint:

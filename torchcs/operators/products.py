@@ -21,12 +21,22 @@ def times(v: Tensor, matrix: Tensor) -> Tensor:
     return v @ matrix
 
 
-def plus_times(start: Tensor, v: Tensor, matrix: Tensor, sign: int = 1) -> Tensor:
-    """start ± `times`, in one operation where torch has one."""
+def plus_times(start: Tensor, v: Tensor, matrix: Tensor) -> Tensor:
+    """start + `times`, with no second tensor.
+
+    For a few rows ``addmm`` would add each term to the start on its own, and so round a small correction away.
+    """
+    product = times(v, matrix)
+    fits = product.shape == start.shape and product.dtype == start.dtype and not under_transform()
+    return product.add_(start) if fits else product + start
+
+
+def minus_times(start: Tensor, v: Tensor, matrix: Tensor) -> Tensor:
+    """start − `times`, in one operation where torch has one. It suits a product that is about as large as the start."""
     fits = v.ndim == matrix.ndim == start.ndim == 2 and start.shape[0] == v.shape[0] and start.dtype == v.dtype
     if fits and not _suits_onednn(v, matrix):
-        return torch.addmm(start, v, matrix, alpha=sign)
-    return torch.add(start, times(v, matrix), alpha=sign)
+        return torch.addmm(start, v, matrix, alpha=-1)
+    return start - times(v, matrix)
 
 
 @functools.cache

@@ -52,7 +52,7 @@ def with_group_weights(run: Run, module: nn.Module, batch: Batch) -> Result:
 def side_by_side(run: Run, module: nn.Module, batch: Batch) -> Result:
     """One row for each group of signals. Options have one value for it, and each of its signals reports its status."""
     count = batch.together
-    A, shape = Snapshots(batch.A, count), (*batch.shape[:-1], min(len(batch), 1))
+    A, shape = Snapshots(batch.A, count), (*batch.shape[:-1], 1 if batch.y.shape[0] else 0)
     _check_shared(module, shape)
     groups = batch.without("joint").replace(
         A=A,
