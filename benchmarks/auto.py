@@ -9,12 +9,14 @@ unstructured  random matrices, with --against also for another checkout of torch
 latency       the time for four large signals
 outliers      the rate of success in the experiment of Wen, Pei, Yang, Yu and Liu
 trust         the verdicts where x is hard or impossible to find
+noise         counts and correlated noise, told nothing and told of them
 joint         what snapshots gain from sharing a support
 
 The oracle is least squares on the true support. Times are CPU times, summed over all threads.
 """
 
 import argparse
+import dataclasses
 import os
 import subprocess
 import sys
@@ -58,6 +60,15 @@ DOUBTFUL = {
     "compressible": {"signal": "compressible", "sparsity": None, "tail": 1.0},
     "20×50, 10 non-zeros": {"m": 20, "n": 50, "sparsity": 10},
     "blur, 75×150, 30 non-zeros": {"m": 75, "n": 150, "matrix": "blur"},
+}
+# A family, and the mean of its largest count or the correlation of neighbours in noise at 20 dB.
+OTHER_NOISE = {
+    "blur, counts": ("blur", {"sparsity": 5, "blur_width": 2.0}, 500),
+    "pooled tests, counts": ("pooled tests", {"sparsity": 5}, 300),
+    "decays, counts": ("calcium", {"sparsity": 4, "baseline": None, "m": 120, "n": 120}, 300),
+    "blur, correlated": ("blur", {"sparsity": 5, "blur_width": 2.0}, 0.9),
+    "tones, correlated": ("tones and clicks", {"sparsity": 10}, 0.98),
+    "pulse, correlated": ("short pulse", {"sparsity": 8}, 0.9),
 }
 IMPULSIVE = {"mixture": {"noise": "mixture", "snr_db": 30}, "Cauchy": {"noise": "stable", "noise_std": 1e-4}}
 PEERS: dict[str, Callable[[int, int, bool], Any]] = {
@@ -215,6 +226,39 @@ def trust(seeds: range) -> Table:
     return ["problem", "error", "expected", "unreliable", "false confidence", "converged, error over 0.5"], rows
 
 
+def noise(seeds: range) -> Table:
+    """The oracle is told the noise's true covariance, with a variance of at least 1 for counts."""
+    rows = []
+    for name, (family, changes, level) in OTHER_NOISE.items():
+        parts = []
+        for seed in seeds:
+            A, x, _, _ = Case(dataclasses.replace(FAMILIES[family], **changes)).draw(5, seed)
+            generator, lags = torch.Generator().manual_seed(seed), torch.arange(len(A), dtype=A.dtype)
+            if level > 1:
+                x = x.abs() * level / (x.abs() @ A.T).amax(-1, keepdim=True)
+                y, told = torch.poisson(x @ A.T, generator), {"poisson": True}
+                factors = (x @ A.T).clamp(min=1).sqrt().diag_embed()
+            else:
+                told = {"covariance": 0.01 * (x @ A.T).square().mean() * level ** (lags - lags[:, None]).abs()}
+                factors = torch.linalg.cholesky(told["covariance"]).expand(5, -1, -1)
+                y = x @ A.T + torch.randn(5, len(A), dtype=A.dtype, generator=generator) @ factors[0].T
+            best = oracle(factors.inverse() @ A, torch.linalg.solve(factors, y[..., None])[..., 0], x)
+            for result in (recover(A, y), recover(A, y, **told)):
+                error, expected = relative_error(result.x, x), result.info["expected_error"]
+                sure = result.converged & (error > 0.03) & (error > 5 * expected)
+                parts.append(torch.stack([error / relative_error(best, x), error / expected, ~result.converged, sure]))
+        rows.append([name])
+        for ratio, calibration, flagged, sure in (torch.cat(parts[first::2], -1) for first in (0, 1)):
+            rows[-1] += [
+                f"{ratio.median():.2f}",
+                f"{calibration.median():.2f}",
+                f"{flagged.mean():.0%}",
+                int(sure.sum()),
+            ]
+    figures = ("ratio", "error / expected", "unreliable", "false confidence")
+    return ["problem", *figures, *(f"told: {figure}" for figure in figures)], rows
+
+
 def joint(seeds: range) -> Table:
     """Eight snapshots at 10 dB, whose non-zeros have the same places and sizes, and random phases or signs."""
     rows = []
@@ -241,7 +285,7 @@ def main() -> None:
         "families": lambda seeds: verdicts(OFFERED, seeds),
         "held-out": lambda seeds: verdicts(HELD_OUT, seeds),
         "unstructured": lambda seeds: unstructured(seeds, arguments.against),
-        **{part.__name__: part for part in (peers, latency, outliers, trust, joint)},
+        **{part.__name__: part for part in (peers, latency, outliers, trust, noise, joint)},
     }
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(parts)}")
