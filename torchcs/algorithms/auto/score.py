@@ -124,7 +124,9 @@ def undetermined(task: Task, answer: Result) -> Tensor:
 
 def ranks(sizes: Tensor) -> Tensor:
     """0 for the largest entry of each row, 1 for the next, and so on."""
-    return sizes.argsort(descending=True, stable=True).argsort()
+    order = sizes.argsort(descending=True, stable=True)
+    places = torch.arange(order.shape[-1], device=order.device)
+    return order.scatter(-1, order, places.expand_as(order))
 
 
 def _has_spike(task: Task, sizes: Tensor) -> Tensor:

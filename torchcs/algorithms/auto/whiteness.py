@@ -37,14 +37,16 @@ def checked(task: Task, answer: Result) -> Result:
     fit, sizes = A(answer.x), task.problem.sizes(answer.x * info["support"])
     # The candidates measure the noise where it is weak, and call the rest outliers. A vague answer's misfit is
     # mostly its shrinkage, which grows with the fit in any noise.
-    coloured = (_growth(y - fit, fit).saving > 0) & (~info["exact"] | info["outliers"].any(-1))
+    grows = _growth(y - fit, fit).saving > 0
+    coloured = grows & (~info["exact"] | info["outliers"].any(-1))
     coloured &= ~(verdict.is_crowded(answer) | (info["posterior"] & (info["expected_error"] > verdict.TOLERABLE)))
     seen = (norm(fit / nonzero(norm(fit)) * (y - fit))[:, 0] / nonzero(info["noise_std"])).clamp(min=1)
     error = info["expected_error"] * seen.where(coloured, 1)
 
     larger = score.ranks(sizes) < (sizes.count_nonzero(-1)[:, None] + 1) // 2
     part = A(answer.x * larger.repeat_interleave(task.problem.snapshots, -1))
-    suspect = _tested(task, part, 0).saving.maximum(_tested(task, fit, 0).saving) > 0
+    correlated = _correlation(by_snapshot(y - fit, task.problem.snapshots)).saving > 0
+    suspect = grows | correlated | (_tested(task, part, 0).saving > 0)
     if len(rows := (suspect & (~info["exact"] | verdict.could_be_luck(answer))).nonzero()[:, 0]):
         found, rivals = _rivals(task.select(rows), take_rows(answer, rows), sizes[rows])
         coloured[rows], error[rows] = coloured[rows] | found, error[rows].maximum(rivals)

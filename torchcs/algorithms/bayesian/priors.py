@@ -52,7 +52,7 @@ class Prior(nn.Module, ABC):
         shifts = kept * weighted.real.sum(-1) / counts
         variances = (kept * (kept * energies / counts + variance) - shifts.square()).relu()
         learned = _maximisation(counts, means + shifts, variances, variance, r)
-        error = _error(r, counts, energies, variance, mixture)
+        error = _error(r, counts, energies, kept * variance, lost)
         return _posterior(r, (lost[..., None] * weighted).sum(1), learned, error, variance)
 
     def learned(self, r: Tensor, variance: Tensor, mixture: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,30 +67,29 @@ class ScaleMixture(Prior):
         return spike_and(density, [0 * energy] * 3, [energy * (3 * spread / sum(_SPREADS)) for spread in _SPREADS])
 
     def forward(self, r: Tensor, variance: Tensor, mixture: Tensor) -> Posterior:
-        shares, learned, error = self._em_step(r, variance, mixture)
-        lost = _wiener_gains(variance, mixture)[1]
+        shares, lost, learned, error = self._em_step(r, variance, mixture)
         return _posterior(r, (lost[:, None] @ shares)[:, 0] * r, learned, error, variance)
 
     def learned(self, r: Tensor, variance: Tensor, mixture: Tensor) -> tuple[Tensor, Tensor]:
-        return self._em_step(r, variance, mixture)[1:]
+        return self._em_step(r, variance, mixture)[2:]
 
-    def _em_step(self, r: Tensor, variance: Tensor, mixture: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The responsibilities, the mixture and τ. With no means, all components share one |r|².
+    def _em_step(self, r: Tensor, variance: Tensor, mixture: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The responsibilities, what each component removes of r, the mixture and τ.
 
-        The odds against the widest component are largest at r = 0, so they cannot overflow, and no entry needs a
-        maximum of its own. They are taken to base 2, which is twice as fast.
+        With no means, all components share one |r|². The odds against the widest are then largest at r = 0, so no
+        entry needs a maximum of its own. They are taken to base 2, which is twice as fast.
         """
         distances, (heights, slopes) = squared(r)[:, None], _log_densities(variance, mixture, r.is_complex())
         lines = torch.stack([heights, slopes])[..., None] / math.log(2)
         heights, slopes = lines - lines.gather(2, slopes.argmax(-1)[:, None, None].expand(2, -1, 1, 1))
-        most = math.log2(torch.finfo(distances.dtype).max) - 8
-        odds = (slopes * distances).add_(heights).clamp_min_(_LEAST_LOG / math.log(2)).clamp_max_(most).exp2_()
+        heights = heights.clamp(max=math.log2(torch.finfo(distances.dtype).max) - 8)
+        odds = (slopes * distances).add_(heights).clamp_min_(_LEAST_LOG / math.log(2)).exp2_()
         total = odds.sum(1, keepdim=True)
         shares = odds / total if wants_grad(odds) else odds.div_(total)  # a second tensor this large costs page faults
         counts, energies = shares.sum(-1) + math.exp(_LEAST_LOG), (distances @ shares.mT)[:, 0]
-        kept = _wiener_gains(variance, mixture)[0]
+        kept, lost = _wiener_gains(variance, mixture)
         learned = _maximisation(counts, mixture[:, 1], kept * (kept * energies / counts + variance), variance, r)
-        return shares, learned, _error(r, counts, energies, variance, mixture)
+        return shares, lost, learned, _error(r, counts, energies, kept * variance, lost)
 
 
 class Clusters(Prior):
@@ -189,10 +188,9 @@ def _maximisation(counts: Tensor, means: Tensor, variances: Tensor, tau: Tensor,
     return torch.stack([(counts + _LEAST_COUNT) / r.shape[-1], means, variances], 1)
 
 
-def _error(r: Tensor, counts: Tensor, energies: Tensor, variance: Tensor, mixture: Tensor) -> Tensor:
-    """The posterior's mean of |r − x|², from each component's count of entries and sum of |r − mean|²."""
-    kept, lost = _wiener_gains(variance, mixture)
-    return (energies * lost.square() + counts * kept * variance).sum(-1, keepdim=True) / r.shape[-1]
+def _error(r: Tensor, counts: Tensor, energies: Tensor, widths: Tensor, lost: Tensor) -> Tensor:
+    """The posterior's mean of |r − x|², from each component's count, sum of |r − mean|² and posterior variance."""
+    return (energies * lost.square() + counts * widths).sum(-1, keepdim=True) / r.shape[-1]
 
 
 def _posterior(r: Tensor, removed: Tensor, learned: Tensor, error: Tensor, variance: Tensor) -> Posterior:
