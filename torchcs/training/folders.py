@@ -11,6 +11,9 @@ from torchcs.files import check_writable, write_text
 from torchcs.training.checkpoints import KEY, NETWORK_FILE, RESUME_FILE, DamagedCheckpoint, read_checkpoint
 
 LOG_FILE, MATRIX_FILE = "metrics.csv", "matrix.npy"
+SETTINGS = "torchcs_settings"
+"""Where a checkpoint keeps what tells its run from another."""
+
 _LOCK_FILE = ".torchcs.lock"
 _FILES_OF_VERSION_1 = (NETWORK_FILE, LOG_FILE, "comparison.csv", "layers.png", "parameters.png")
 
@@ -53,7 +56,7 @@ def earlier_files(folder: Path, fresh: bool) -> list[str]:
             pass
         else:
             version_1 = [*_FILES_OF_VERSION_1, *[MATRIX_FILE] * ("rows" in contents.get("state_dict", {}))]
-            names += [*contents[KEY].get("files", version_1 if name == RESUME_FILE else []), name]
+            names += [*contents[KEY].get("files", version_1 if SETTINGS in contents else []), name]
     # The names come from a file, so they must not lead out of the folder.
     return sorted({name for name in names if Path(name).name == name}, key=lambda name: name == RESUME_FILE)
 

@@ -13,12 +13,11 @@ from torchcs.base.numerics import as_pairs, norm
 from torchcs.files import atomic_path, check_writable, write_array
 from torchcs.training.callbacks import Log
 from torchcs.training.checkpoints import KEY, NETWORK_FILE, RESUME_FILE, read_checkpoint, write_record
-from torchcs.training.folders import LOG_FILE, MATRIX_FILE, earlier_files, refuse_to_replace
+from torchcs.training.folders import LOG_FILE, MATRIX_FILE, SETTINGS, earlier_files, refuse_to_replace
 from torchcs.training.matrices import fingerprint, is_bound
 from torchcs.training.module import RecoveryModule
 from torchcs.training.stream import Stream
 
-_SETTINGS = "torchcs_settings"
 _ADDED_IN_VERSION_2 = ("contents", "builder")
 _ROUNDING = 1e-5  # by which the same data may differ from one machine to another
 _CHUNK = 2**20  # entries
@@ -70,7 +69,7 @@ class Resumable(Checkpoint):
         self.log_of_run.write(self.folder / LOG_FILE)
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
-        checkpoint[_SETTINGS], checkpoint[KEY] = self.settings, checkpoint.get(KEY, {}) | self.notes
+        checkpoint[SETTINGS], checkpoint[KEY] = self.settings, checkpoint.get(KEY, {}) | self.notes
 
     def finish(self, module: RecoveryModule) -> None:
         """Write the network that the run ended with."""
@@ -81,7 +80,7 @@ class Resumable(Checkpoint):
             write_array(self.folder / MATRIX_FILE, record["learned_matrix"])
 
     def _check_same(self, checkpoint: dict[str, Any]) -> None:
-        stored = checkpoint.get(_SETTINGS)
+        stored = checkpoint.get(SETTINGS)
         if stored is None:
             raise ValueError(f"{self.folder / RESUME_FILE} holds a network, but not a run that could be resumed.")
         for name in self.settings | stored:
