@@ -31,6 +31,14 @@ def test_told_nothing_about_counts_it_is_not_sure_of_a_wrong_answer_and_names_th
     assert (errors(result, PEAKS) < 3 * result.info["expected_error"])[result.converged].all()
 
 
+def test_counts_of_zero_do_not_pass_for_proof_that_there_is_no_noise():
+    A = np.tril(0.95 ** (np.arange(40)[:, None] - np.arange(40)))
+    y = np.random.default_rng(0).poisson(A[:, [22, 30]] @ [60, 40], (3, 40))
+    result, x = recover(A, y), np.bincount([22, 30], [60, 40], 40)
+    assert (errors(result, x) < 5 * result.info["expected_error"]).all() and not result.info["white_noise"].all()
+    assert recover(2 * np.eye(40), y).converged.all()
+
+
 def test_told_of_counts_it_nears_the_oracle_though_most_rows_have_none():
     y, weights = np.random.default_rng(0).poisson(BLUR @ PEAKS, (4, 80)), np.maximum(BLUR @ PEAKS, 1) ** -0.5
     oracle = np.linalg.lstsq(BLUR[:, PEAKS > 0] * weights[:, None], (y * weights).T)[0].T

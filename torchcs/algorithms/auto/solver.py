@@ -139,6 +139,10 @@ class Auto(BaseSolver):
         fit = score.fitted(task, answer) if self.alphabet is None else score.rounded(task, answer, self.alphabet)
         fit = dataclasses.replace(fit, info=info | fit.info | score.left_over(task, fit))
         if self.alphabet is None and name != "lasso" and task.problem.snapshots == 1:
+            if task.batch.counts:  # large entries have more noise, which message passing's one variance averages away
+                answer = with_info(
+                    answer, expected_error=fit.info["expected_error"].maximum(answer.info["expected_error"])
+                )
             return verdict.checked_posterior(answer, fit, ~task.coherent)
         error = torch.maximum(fit.info["expected_error"], answer.info.get("expected_error", 0 * fit.residual))
         backed = ~(fit.info["incomplete"] | task.coherent) & (self.alphabet is not None)

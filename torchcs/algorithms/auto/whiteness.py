@@ -50,7 +50,16 @@ def checked(task: Task, answer: Result) -> Result:
     if len(rows := (suspect & (~info["exact"] | verdict.could_be_luck(answer))).nonzero()[:, 0]):
         found, rivals = _rivals(task.select(rows), take_rows(answer, rows), sizes[rows])
         coloured[rows], error[rows] = coloured[rows] | found, error[rows].maximum(rivals)
-    return with_info(answer, white_noise=~coloured, expected_error=error.clamp(max=1))
+    copied = (task.coherent | (suspect & info["outliers"].any(-1))) & _copies_counts(y, answer)
+    return with_info(answer, white_noise=~(coloured | copied), expected_error=error.clamp(max=1).masked_fill(copied, 1))
+
+
+def _copies_counts(y: Tensor, answer: Result) -> Tensor:
+    """Whether the answer spends a value on most non-zero counts. The zeros then pass for proof of no noise."""
+    outliers, counted = answer.info["outliers"].sum(-1), y.count_nonzero(-1)
+    whole, whole_x = (((v.real - v.real.round()).abs() <= most).all(-1) for v, most in ((y, 0), (answer.x, 1e-3)))
+    saturated = (2 * (answer.info["support"].sum(-1) + outliers) > counted) & (counted < y.shape[-1])
+    return saturated & ((outliers > 0) | (whole & ~whole_x))
 
 
 def _rivals(task: Task, answer: Result, sizes: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,7 +74,8 @@ def _rivals(task: Task, answer: Result, sizes: Tensor) -> tuple[Tensor, Tensor]:
         lengths.append((rival.info["length"] - finding.saving).where(finding.saving > 0, torch.inf))
         # An entry that only just pays in white noise may be a peak of other noise, so each pays twice.
         prices.append(problem.parts * (most * detection_threshold(problem, most))[:, 0])
-        own = rival.info["expected_error"] * finding.excess.where(most[:, 0] < count, 1)
+        # If the answer has many more entries, it has fitted the noise, and the rival may have kept some of that too.
+        own = rival.info["expected_error"] * finding.excess.where(4 * most[:, 0] < 3 * count, 1)
         errors.append(torch.hypot(verdict.distance(rival, answer), own))
     length, price, error = (torch.stack(values, -1) for values in (lengths, prices, errors))
     shorter, near = length < answer.info["length"][:, None], length.isfinite() & (error < verdict.TOLERABLE)
