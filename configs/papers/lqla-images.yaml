@@ -22,7 +22,7 @@ cases:
         options: {published: true}
         tune: {mu: [0.005, 0.01, 0.02]}
         tune_on: truth
-      - &ours {method: lqla-admm, options: {max_iter: 400}}
+      - &ours lqla-admm
       - &old-yall1
         method: yall1
         label: yall1, published

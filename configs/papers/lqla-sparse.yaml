@@ -14,7 +14,7 @@ methods:
     options: {published: true}
     tune: {mu: [0.015, 0.04, 0.1]}
     tune_on: truth
-  - &ours {method: lqla-admm, options: {max_iter: 500}}
+  - &ours lqla-admm
   - {method: yall1, label: "yall1, published", options: {published: true}, tune: {mu: [0.3, 0.6, 1.2]}, tune_on: truth}
   - {method: fista, options: {max_iter: 300}, tune: {lam: [1e-4, 4e-4, 1.5e-3, 5e-3]}, tune_on: truth}
   - method: admm-lq
