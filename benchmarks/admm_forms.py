@@ -1,4 +1,4 @@
-"""ADMM-MCP, LCA-ADMM and MADMM as published, beside the defaults: the tables of docs/measurements/admm-forms.md.
+"""What our forms of ADMM gain over the published ones: the tables of docs/measurements/admm-forms.md.
 
 Run it with the names of some tables, or with none for all.
 """
@@ -71,13 +71,6 @@ def nothing() -> None:
         row(label, *(f"{nmse_db(found, x).median():.1f} ({spent:,.0f})" for found, x, spent in runs))
 
 
-def paper() -> None:
-    """Success of admm-mcp with no option on the paper's problems: as published, and by default."""
-    for problem in (SIGNS, dataclasses.replace(SIGNS, m=110, sparsity=25)):
-        solvers = (torchcs.make_solver("admm-mcp", max_iter=300, published=True), torchcs.make_solver("admm-mcp"))
-        row(problem.m, problem.sparsity, *(success(solver, trials(problem), 0.01) for solver in solvers))
-
-
 def lca() -> None:
     """The mean relative error after at most 200 iterations, for three levels of noise."""
     problems = (Problem(m=100, n=256, sparsity=20, columns="raw", noise_std=std) for std in (0.0, 0.05, 0.5))
@@ -88,17 +81,7 @@ def lca() -> None:
         row(options, *(f"{relative_error(found, x).mean():.2g}" for found, x, _ in runs))
 
 
-def madmm() -> None:
-    """Exact recovery of 10 non-zeros among 100: each method as published, and by default."""
-    for q, m in ((1, 30), (1, 35), (5, 30)):
-        alphabet = tuple(range(-q, q + 1))
-        data = trials(Problem(m=m, n=100, sparsity=10, alphabet=alphabet), torch.float64)
-        forms = [(name, flag) for name in ("madmm", "madmm-r") for flag in (True, False)]
-        solvers = (torchcs.make_solver(name, alphabet=alphabet, max_iter=2000, published=flag) for name, flag in forms)
-        row(q, m, *(success(solver, data, 0.0) for solver in solvers))
-
-
-TABLES = {table.__name__: table for table in (sparsity, nothing, paper, lca, madmm)}
+TABLES = {table.__name__: table for table in (sparsity, nothing, lca)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", torchcs.ConvergenceWarning)

@@ -18,7 +18,7 @@ from torchcs.operators import Operator
 from torchcs.penalties.base import levels
 from torchcs.penalties.group import mean_size, noise_gain
 
-# For p < 1: round choices, checked on the paper's 100×256 problem in docs/measurements/admm-forms.md.
+# For p < 1: round choices, checked on the paper's 100×256 problem in docs/papers.md.
 FIRST_RHO = 40.0  # in units of 1/‖y‖: z stays 0 until ‖v‖ exceeds 1/ρ
 MOST_DAMPING = 0.1  # in units of c²: a damping λ/(ρθ) far above c² slows the ridge step
 _ENTRY_COST = 7.0  # in σ², beyond naming its place; AIC's 2 lets in entries that the path has fitted to the noise

@@ -16,7 +16,7 @@ from torchcs.core.layer import Layer
 from torchcs.core.options import Option, PerSignal
 from torchcs.operators import Operator, as_operator
 
-# Round choices, checked on the paper's problems in docs/measurements/admm-forms.md. c² is the mean squared column norm.
+# Round choices, checked on the paper's problems in docs/papers.md. c² is the mean squared column norm.
 _LAM = 0.05  # the default λ, in units of c²/q; the paper's 0.01 takes more iterations
 _GROWTH = 1.02  # of ρ − λ while x and z disagree, as they can for ever at a small ρ
 _EXCESS_WITHOUT_LAM = 0.01  # in units of c²: at λ = 0 the first ρ = 2λ would make the x step singular
