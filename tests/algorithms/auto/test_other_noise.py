@@ -55,6 +55,11 @@ def test_the_expected_error_covers_the_tones_that_correlated_noise_adds():
     assert recover(A, white).info["white_noise"].all()
 
 
+def test_the_sources_of_an_antenna_array_are_not_taken_for_correlated_noise():
+    A, _, y, _ = FAMILIES["antennas"].draw(6, 0)
+    assert recover(A, y).info["white_noise"].all()
+
+
 def test_correlated_noise_that_a_random_matrix_does_not_mind_raises_no_alarm():
     A, x, _, _ = (np.asarray(part) for part in Problem(m=80, n=160, sparsity=8).draw(6, 0))
     result = recover(A, coloured(A, x, 0.05))

@@ -24,10 +24,11 @@ _CUTS = 6  # the largest entries are cut off from the others at the widest gaps 
 
 
 class _Finding(NamedTuple):
-    """What one of the two models of the noise makes of a misfit. Both are ``(batch,)``."""
+    """What one of the two models of the noise makes of a misfit. All are ``(batch,)``."""
 
     saving: Tensor  # in the length of its description, beyond chance
     excess: Tensor  # the standard deviation where the noise is strongest, over its mean
+    tones: Tensor  # the pure tones that the model could stand in for
 
 
 @torch.no_grad()
@@ -71,7 +72,8 @@ def _rivals(task: Task, answer: Result, sizes: Tensor) -> tuple[Tensor, Tensor]:
     for most in (gaps.topk(min(1 + _CUTS, gaps.shape[1])).indices + 1).split(1, -1):
         rival, most = score.fitted(task, inliers, most), most.to(sizes.dtype)
         finding = _tested(task, task.batch.A(rival.x), most[:, 0])
-        lengths.append((rival.info["length"] - finding.saving).where(finding.saving > 0, torch.inf))
+        mimics = (most[:, 0] < count) & (count - most[:, 0] <= finding.tones)  # as it may an antenna array's sources
+        lengths.append((rival.info["length"] - finding.saving).where((finding.saving > 0) & ~mimics, torch.inf))
         # An entry that only just pays in white noise may be a peak of other noise, so each pays twice.
         prices.append(problem.parts * (most * detection_threshold(problem, most))[:, 0])
         # If the answer has many more entries, it has fitted the noise, and the rival may have kept some of that too.
@@ -90,7 +92,8 @@ def _tested(task: Task, fit: Tensor, count: Tensor | int) -> _Finding:
     misfit = task.batch.y - fit
     growth, correlation = _growth(misfit, fit), _correlation(by_snapshot(misfit, task.problem.snapshots))
     saving = correlation.saving - task.problem.parts * count
-    return _Finding(growth.saving.maximum(saving), correlation.excess.where(saving > growth.saving, growth.excess))
+    fields = zip(correlation._replace(saving=saving), growth, strict=True)
+    return _Finding(*(first.where(saving > growth.saving, second) for first, second in fields))
 
 
 def _growth(misfit: Tensor, fit: Tensor) -> _Finding:
@@ -101,7 +104,7 @@ def _growth(misfit: Tensor, fit: Tensor) -> _Finding:
     # Ties, such as zeros, are broken in opposite orders, so that they do not count as agreement.
     agreement = (scores[score.ranks(-sizes)] * scores[score.ranks(-levels.flip(-1)).flip(-1)]).sum(-1)
     excess = math.sqrt(m) * norm(sizes / nonzero(norm(sizes)) * (levels / nonzero(norm(levels))))[:, 0]
-    return _Finding(agreement.relu().square() / m - _SIGNIFICANT, excess)
+    return _Finding(agreement.relu().square() / m - _SIGNIFICANT, excess, torch.zeros_like(excess))
 
 
 def _correlation(misfit: Tensor) -> _Finding:
@@ -110,8 +113,8 @@ def _correlation(misfit: Tensor) -> _Finding:
     forward = backward = misfit / nonzero(misfit.abs().amax((1, 2), keepdim=True))
     best = misfit.real.new_full((len(misfit),), -_SIGNIFICANT)
     saving, lags = best + math.log(count), min(_ORDER, misfit.shape[-1] // _ORDER)
-    polynomial = misfit.new_ones(len(misfit), 1)
-    for _ in range(lags):
+    polynomial, order = misfit.new_ones(len(misfit), 1), torch.zeros_like(best)
+    for lag in range(1, lags + 1):
         forward, backward = forward[..., 1:], backward[..., :-1]
         energy = (squared(forward) + squared(backward)).sum((1, 2), keepdim=True)
         reflection = 2 * (forward * backward.conj()).sum((1, 2), keepdim=True) / nonzero(energy)
@@ -120,6 +123,6 @@ def _correlation(misfit: Tensor) -> _Finding:
         polynomial = polynomial - reflection[:, 0] * polynomial.flip(-1).conj()
         left = (1 - squared(reflection[:, 0, 0])).clamp(min=1e-6)
         saving = saving - parts * (count * left.log() + math.log(count))
-        best = best.maximum(saving)
+        best, order = best.maximum(saving), order.masked_fill(saving > best, lag)
     spectrum = 1 / squared(torch.fft.fft(polynomial, _ORDER**2)).clamp(min=1e-12)
-    return _Finding(best, (spectrum.amax(-1) / spectrum.mean(-1)).sqrt())
+    return _Finding(best, (spectrum.amax(-1) / spectrum.mean(-1)).sqrt(), order * parts / 2)
