@@ -86,9 +86,10 @@ def test_a_checkpointed_layer_is_recomputed_in_full_precision(settings):
 @pytest.mark.parametrize("name", [name for name, method in torchcs.methods().items() if not method.options])
 def test_a_network_built_under_autocast_is_the_same(name):
     options = {"shape": (6, 8)} if name == "ista-net-plus" else {}
+    sensing = operators.FilterBank(A[:2, :3], len(A)) if name == "conv-lista" else A
     with torch.autocast("cpu"):
-        net = torchcs.make_unrolled(name, 2, A, **options)
-    assert torch.equal(net(A, Y), torchcs.make_unrolled(name, 2, A, **options)(A, Y))
+        net = torchcs.make_unrolled(name, 2, sensing, **options)
+    assert torch.equal(net(sensing, Y), torchcs.make_unrolled(name, 2, sensing, **options)(sensing, Y))
 
 
 def test_a_function_pair_is_checked_in_full_precision():

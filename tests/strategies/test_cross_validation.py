@@ -20,7 +20,7 @@ def chooser(**options):
 def test_leaving_one_out_agrees_with_scikit_learn(loss, power):
     problem = Problem(m=6, n=3, sparsity=2, snr_db=15)
     A, _, (y,), _ = problem.draw(1, A=problem.draw_matrix(dtype=torch.float64))
-    models = [Lasso(alpha=lam / 5, fit_intercept=False, tol=1e-12, max_iter=10**6) for lam in LAMS]
+    models = [Lasso(alpha=lam / 6, fit_intercept=False, tol=1e-12, max_iter=10**6) for lam in LAMS]
     predictions = np.array([cross_val_predict(model, A.numpy(), y.numpy(), cv=LeaveOneOut()) for model in models])
     errors = (np.abs((predictions - y.numpy()) / y.abs().max().item()) ** power).mean(-1)
     result = chooser(folds=6, loss=loss)(A, y)

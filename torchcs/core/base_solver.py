@@ -132,7 +132,7 @@ class BaseSolver(nn.Module, ABC):
                 bar.update(len(batch))
             return whole
         m, n = batch.A.shape
-        footprint = self.footprint(batch.A) + (m * n // 32 if batch.A.batch_shape else 0)
+        footprint = max(1, self.footprint(batch.A)) + (m * n // 32 if batch.A.batch_shape else 0)
         most = max(1, _CHUNK.get(batch.y.device.type, _GPU_CHUNK) // footprint)
         if len(batch) > most and self.runs_kernel(batch):
             most *= _KERNEL_CHUNK_FACTOR

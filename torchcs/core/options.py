@@ -20,6 +20,7 @@ class PerSignal(nn.Module):
     A solver hands each part of a batch its own rows of these options, so they survive chunks, grids and restarts.
 
     Examples:
+        >>> import torch
         >>> given = PerSignal(lam=0.5, noise_std=None)
         >>> given.column("lam", torch.ones(2, 3)).shape, "noise_std" in given
         (torch.Size([2, 1]), False)

@@ -81,7 +81,7 @@ class Sparse(Operator):
         def compressed(A: Sparse) -> tuple[Tensor, Tensor, Tensor]:
             T = A._derived("adjoint", Sparse._transposed)
             if T.layout == torch.sparse_csr:
-                return T.crow_indices().long(), T.col_indices(), T.values()
+                return T.crow_indices().long(), T.col_indices(), T.values().detach()  # a view has no real part
             columns, rows = (T := T.coalesce()).indices()
             return torch.searchsorted(columns, torch.arange(A.shape[1] + 1, device=A.device)), rows, T.values()
 

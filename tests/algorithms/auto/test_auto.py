@@ -195,7 +195,7 @@ def test_an_alphabet_gives_exact_answers(alphabet, description):
         ({"alphabet": (-1, 1), "sparsity": 1}, "holds 0"),
         ({"outliers": "yes"}, "outliers"),
         ({"exact_zeros": "no"}, "exact_zeros"),
-        ({"sparsity": 3}, "at most 2"),
+        ({"sparsity": -1}, "sparsity"),
     ],
 )
 def test_impossible_hints_are_refused(hints, words):

@@ -145,7 +145,10 @@ class _NonconvexADMM(Recipe):
         if solve.grad or solve.learn:
             return solver
         return WorkingSet(
-            solver, LassoRecipe(lam=self.lam, **self.terms.given).solver(Solve(check_finite=solve.check_finite))
+            solver,
+            LassoRecipe(lam=self.lam, **self.terms.given).solver(
+                Solve(max_iter=solve.max_iter, check_finite=solve.check_finite)
+            ),
         )
 
     def continuation(self) -> Continuation | None:

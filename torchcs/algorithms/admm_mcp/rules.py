@@ -132,7 +132,10 @@ class Continuation(Rule):
         top = top / as_real(typical_weight(penalty), top).clamp(max=1)  # light weights need a higher start
         state = state._replace(base=lam, dual=pull if warm else state.dual)
         state = extended(state, continuation_lam=_above(lam_for(penalty, top, 1 / state.rho), lam))
-        return state if self.unit == 1 else extended(state, unit=column(self.unit_for(A, state.b, given), state.b))
+        if self.unit == 1:
+            return state
+        # torch.compile would compile again once a view has given way to its selected rows.
+        return extended(state, unit=column(self.unit_for(A, state.b, given), state.b).clone())
 
     def shrink(self, v: Tensor, state: Any, rho: Tensor, R: Operator, penalty: Any, given: PerSignal) -> Tensor:
         lam = scaled(torch.maximum(state.continuation_lam, state.base), self.lam_gain(rho))
