@@ -176,6 +176,15 @@ def test_strategy(name):
     assert_as_on_the_cpu(lambda: STRATEGIES[name](solver("fista", 6, lam=0.3)), *REAL[::2], True, 1e-3)
 
 
+@pytest.mark.parametrize("name", ["lasso", "admm-mcp"])
+def test_a_path_on_a_working_set(name):
+    A, _, y, _ = Problem(m=32, n=4200, sparsity=2, columns="unit").draw(2, seed=0)
+    with device():
+        found = torchcs.path(A.to(DEVICE), y.to(DEVICE), name, lam=[0.3, 0.2]).x.cpu()
+    assert found.any()
+    torch.testing.assert_close(found, torchcs.path(A, y, name, lam=[0.3, 0.2]).x, atol=2e-3, rtol=0)
+
+
 def function_pair(place):
     A = REAL[0].to(place)
     return operators.FunctionPair(lambda x: x @ A.T, lambda r: r @ A, A.shape, device=place, cg_steps=2)
