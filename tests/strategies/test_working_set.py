@@ -57,8 +57,8 @@ def test_a_folded_penalty_ends_at_least_squares_on_the_support(name, small_sets)
 
 
 def test_a_large_sparse_matrix_is_never_made_dense(monkeypatch):
-    monkeypatch.delattr(operators.Sparse, "to_dense")
-    monkeypatch.delattr(operators.Operator, "to_dense")
+    monkeypatch.setattr(operators.Sparse, "to_dense", None)
+    monkeypatch.setattr(operators.Operator, "to_dense", None)
     large = scipy.sparse.random_array((3000, 8000), density=0.002, format="csc", rng=0)
     y = large[:, :150] @ np.ones(150)
     wanted = Lasso(0.1 / 3000, fit_intercept=False, tol=1e-12, max_iter=10**5).fit(large, y).coef_

@@ -6,11 +6,29 @@ from torchcs.layers import ProximalGradient
 from torchcs.penalties import L1
 from torchcs.testing import PROMISES, check_promise, check_promises
 from torchcs.testing.exemptions import EXEMPT, FIXED_AMPLITUDES
+from torchcs.testing.subject import Subject
 
 SOLVERS = [name for name, method in torchcs.methods().items() if method.options]
 
 
-@pytest.mark.parametrize("promise", PROMISES)
+def distinct_layers():
+    """Compiling takes seconds, so a layer that several methods run is compiled once."""
+    layers = {}
+    for name in SOLVERS:
+        for layer in [] if "compiles" in EXEMPT.get(name, {}) else Subject(name, False, torch.device("cpu")).layers():
+            layers.setdefault(
+                tuple(map(type, layer.modules())), pytest.param(layer, id=f"{name}-{type(layer).__name__}")
+            )
+    return list(layers.values())
+
+
+@pytest.mark.compiles
+@pytest.mark.parametrize("layer", distinct_layers())
+def test_layer_compiles(layer):
+    check_promise("compiles", layer)
+
+
+@pytest.mark.parametrize("promise", [promise for promise in PROMISES if promise != "compiles"])
 @pytest.mark.parametrize("name", SOLVERS)
 def test_method_keeps_promise(name, promise):
     if reason := EXEMPT.get(name, {}).get(promise):
