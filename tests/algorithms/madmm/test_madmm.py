@@ -163,3 +163,14 @@ def test_stopping_early_for_rounding_changes_no_answer():
     early, full = (torchcs.recover(A, y, "madmm", alphabet=(-1, 0, 1), **own) for own in ({}, {"tol": 1e-5}))
     assert torch.equal(early.x, full.x)
     assert 1.2 * early.iterations.median() < full.iterations.median()
+
+
+@pytest.mark.parametrize(("m", "most_work"), [(30, 1.5), (60, 0.8)])
+def test_the_quick_pass_loses_no_answers_and_saves_work_on_easy_signals(m, most_work):
+    A, x, y, _ = Problem(m=m, n=100, sparsity=10, alphabet=(-1, 0, 1), snr_db=30).draw(40, seed=0)
+    solver = torchcs.make_solver("madmm", alphabet=(-1, 0, 1))
+    quick = solver(A, y)
+    solver.solver = solver.solver.sure
+    careful = solver(A, y)
+    assert (quick.x == x).all(-1).sum() >= (careful.x == x).all(-1).sum() - 1 > 10
+    assert quick.info["total_iterations"].sum() < most_work * careful.iterations.sum()

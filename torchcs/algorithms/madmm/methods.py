@@ -1,18 +1,24 @@
 """The solvers ``madmm`` and ``madmm-r`` and their network, for signals from a finite alphabet."""
 
+import functools
 import math
 from typing import Any
 
+from torch import Tensor
+
 from torchcs.algorithms.madmm.layer import MADMM, MADMMToRound
 from torchcs.algorithms.madmm.published import TERNARY, OnAlphabet, PublishedMADMM
-from torchcs.base.alphabets import Alphabet, check_alphabet, lattice
+from torchcs.algorithms.parts import any_like_random
+from torchcs.base.alphabets import Alphabet, check_alphabet, lattice, nearest
 from torchcs.base.checks import check_flag
 from torchcs.base.schedules import falling
 from torchcs.core.base_solver import BaseSolver
+from torchcs.core.batch import Batch
 from torchcs.core.methods.papers import Paper
 from torchcs.core.methods.recipe import Recipe, Solve
 from torchcs.core.methods.registry import register
 from torchcs.core.options import Option
+from torchcs.strategies.fallback import Fallback, leaves_only_noise, shortened
 from torchcs.strategies.restarts import Restarts
 from torchcs.strategies.rounding import Round
 
@@ -33,10 +39,20 @@ _DEPARTURES = (
     "A non-negative alphabet bounds z below by 0, which needs fewer measurements.",
     "With no alphabet, the amplitude d of {0, ±d} is estimated, where the published form takes d = 1.",
 )
+_QUICK_DEPARTURE = (
+    "A binary or ternary signal first gets a quick pass with a larger ρ, whose answer stands if it leaves only noise."
+)
 _RESTART_DEPARTURE = (
     "A signal is restarted unless its rounded answer explains y, because the paper's test, that the unrounded answer "
     "lies on the alphabet, is proved only for ternary signals without noise."
 )
+
+_QUICK_GAIN, _QUICK_ITERATIONS = 6.0, 120  # a larger ρ − λ settles sooner, but escapes fewer poor minima
+
+
+def _stands(alphabet: tuple[float, ...], batch: Batch, x: Tensor) -> Tensor:
+    """Symbols cannot be fitted to the noise, so a wrong one shows in the residual."""
+    return leaves_only_noise(batch, nearest(x, alphabet))
 
 
 class _FiniteAlphabet(Recipe):
@@ -68,15 +84,20 @@ class _FiniteAlphabet(Recipe):
         check_only = not check_flag("rounded", self.rounded)
         return Round(solver, self.symbols(), noise_std=self.noise_std, check_only=check_only)
 
-    def solver(self, solve: Solve) -> BaseSolver:
-        return self.rounding(solve(self.iteration(solve)))
-
 
 @register("madmm")
 class MADMMRecipe(_FiniteAlphabet):
     summary = "ADMM for sparse signals from a finite alphabet"
-    departures = _DEPARTURES
+    departures = (*_DEPARTURES, _QUICK_DEPARTURE)
     network_options = "alphabet tied learn published"
+
+    def solver(self, solve: Solve) -> BaseSolver:
+        layer = self.iteration(solve)
+        if not isinstance(layer, MADMMToRound) or self.lam is not None or self.rho is not None or solve.learn:
+            return self.rounding(solve(layer))
+        quick = shortened(solve, _QUICK_ITERATIONS)(MADMMToRound(self.symbols(), gains={"rho": _QUICK_GAIN}))
+        verdict = functools.partial(_stands, self.symbols())
+        return self.rounding(Fallback(quick, solve(layer), any_like_random, verdict=verdict, max_iter=solve.max_iter))
 
     def layer(self, index: int, depth: int) -> MADMM | PublishedMADMM:
         if self.published:
