@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from scipy.optimize import linprog
 from torch import Tensor
-from tqdm import tqdm
 
 import torchcs
+from torchcs.base.progress import progress_bar
 from torchcs.experiments.oracle import oracle
 from torchcs.files.tables import format_table
 from torchcs.metrics import nmse_db, relative_error, success_rate
@@ -67,7 +67,7 @@ def score(name: str, problem: Problem, trials: int, told: bool, **options: Any) 
 def accuracy(trials: int, names: list[str]) -> str:
     """The defaults, told nothing and told the hint."""
     rows = []
-    for name in tqdm(names, unit="method", disable=None):
+    for name in progress_bar(names, unit="method"):
         told = [] if name == "oracle" else list(hint(name, NOISY))
         cells = [
             " / ".join(score(name, problem, trials, flag) for flag in (False, True)[: 1 + len(told)])
@@ -82,7 +82,7 @@ def published(trials: int, names: list[str]) -> str:
     problems = (DENSE, SIGNS, NOISY)
     rows = [
         [name, *(score(name, problem, trials, name not in TOLD_NOTHING, published=True) for problem in problems)]
-        for name in tqdm(names, unit="method", disable=None)
+        for name in progress_bar(names, unit="method")
         if name != "oracle"
     ]
     return format_table(["as published", "dense", "signs", "noisy, dB"], rows, style="markdown")
@@ -96,7 +96,7 @@ def exact_pursuit(A: Tensor, y: Tensor) -> Tensor:
 
 def pursuit(trials: int, names: list[str]) -> str:
     rows = []
-    for title, problem in tqdm(PURSUIT.items(), unit="problem", disable=None):
+    for title, problem in progress_bar(PURSUIT.items(), unit="problem"):
         runs = [(torchcs.recover(A, y, "bp").x, exact_pursuit(A, y), x) for A, x, y, _ in samples(problem, trials)]
         *answers, truth = map(torch.cat, zip(*runs, strict=True))
         rates = (f"{success_rate(found, truth):.2f}" for found in answers)

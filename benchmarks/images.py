@@ -12,9 +12,9 @@ import time
 from pathlib import Path
 
 import torch
-from tqdm import tqdm
 
 from torchcs import imaging
+from torchcs.base.progress import progress_bar
 from torchcs.files.tables import format_table
 from torchcs.metrics import psnr
 
@@ -56,7 +56,7 @@ def main() -> None:
     }
 
     rows, cases = [], [case for case in CASES if arguments.methods is None or case[1] in arguments.methods]
-    for sensing, method in tqdm(cases, disable=None):
+    for sensing, method in progress_bar(cases):
         options = {"momentum": 0.85} if method == "ipp" else {}  # the paper's value for pictures
         means, start = [], time.process_time()
         for picture in pictures.values():

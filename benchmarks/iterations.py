@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from timing import clock, hardware
 from torch.utils.flop_counter import FlopCounterMode
-from tqdm import tqdm
 
 import torchcs
+from torchcs.base.progress import progress_bar
 from torchcs.files.tables import format_table
 from torchcs.operators import Dense
 from torchcs.problems import Problem
@@ -51,7 +51,7 @@ def main() -> None:
     device = parser.parse_args().device
     A, _, y, _ = Problem(m=250, n=500, columns="unit", snr_db=40).draw(1000, seed=0)
     with torch.no_grad():
-        rows = [measure(name, options, Dense(A.to(device)), y.to(device)) for name, options in tqdm(METHODS)]
+        rows = [measure(name, options, Dense(A.to(device)), y.to(device)) for name, options in progress_bar(METHODS)]
     print(format_table(["method", "products", "their time, ms", "eager", "compiled"], rows, style="markdown"))
     print(f"\n1,000 signals at 250×500 in float32, {hardware(device)}")
 

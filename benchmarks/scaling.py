@@ -10,9 +10,9 @@ from typing import Any
 
 import torch
 from timing import Timing, clock, digits, hardware
-from tqdm import tqdm
 
 import torchcs
+from torchcs.base.progress import progress_bar
 from torchcs.files.tables import format_table
 from torchcs.problems import Problem
 
@@ -78,12 +78,12 @@ def main() -> None:
     if "wide" in cases:
         batches.append(("lasso", {"lam": 0.05}, 10, WIDE))
     if batches:
-        rows = [alone(solve_batch, *batch) for batch in tqdm(batches)]
+        rows = [alone(solve_batch, *batch) for batch in progress_bar(batches)]
         header = ["method", "A", "signals", "seconds", "MB beyond input and output"]
         print(format_table(header, rows, style="markdown"), "\n")
     if "gradients" in cases:
         counts, grads = (100, 400, 1600), ("unroll", "implicit")
-        rows = [[grad, *(alone(gradient_memory, grad, count) for count in counts)] for grad in tqdm(grads)]
+        rows = [[grad, *(alone(gradient_memory, grad, count) for count in counts)] for grad in progress_bar(grads)]
         print(format_table(["grad", *(f"MB at {count} iterations" for count in counts)], rows, style="markdown"), "\n")
     print(f"float32, {hardware('cpu')}")
 

@@ -29,9 +29,9 @@ from regression_race import regression_race
 from threadpoolctl import ThreadpoolController
 from timing import Timing, clock, digits, hardware
 from torch import Tensor
-from tqdm import tqdm
 
 import torchcs
+from torchcs.base.progress import progress_bar
 from torchcs.files.plotting import line_style, new_figure, save_figure
 from torchcs.files.tables import format_table
 from torchcs.operators import as_operator
@@ -242,7 +242,7 @@ def main() -> None:
 
     machine, races, parts = hardware(arguments.device), [], []
     if "papers" in arguments.cases:
-        found = [race(name, arguments.peers, arguments.device, arguments.repeats) for name in tqdm(PAPERS)]
+        found = [race(name, arguments.peers, arguments.device, arguments.repeats) for name in progress_bar(PAPERS)]
         parts.append(papers_table(found, "markdown"))
         print(f"{papers_table(found, 'text')}\n")
     others = {"networks": functools.partial(network_race, arguments.device), "regression": regression_race}
@@ -250,9 +250,9 @@ def main() -> None:
         header, *cells = others[name](arguments.repeats)
         parts.append(format_table(header, cells, style="markdown"))
         print(f"{format_table(header, cells, style='text')}\n")
-    for name in tqdm([name for name in arguments.cases if name in CASES]):
+    for name in progress_bar([name for name in arguments.cases if name in CASES]):
         races.append(race(name, arguments.peers, arguments.device, arguments.repeats))
-        tqdm.write(f"{table(races[-1:], 'text')}\n")
+        print(f"{table(races[-1:], 'text')}\n")
     arguments.out.mkdir(parents=True, exist_ok=True)
     if races:
         parts.append(table(races, "markdown"))
