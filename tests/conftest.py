@@ -36,8 +36,11 @@ def full_disk():
 
 
 def pytest_collection_modifyitems(items):
-    """The stand-in device cannot be removed from a process, so the tests that add it come last."""
-    items.sort(key=lambda item: item.path.name == "test_standin.py")
+    """The stand-in device cannot be removed from a process, so the tests that add it come last.
+
+    Those of torch's compiler come first, which keeps one worker busy while the other compiles the kernels for both.
+    """
+    items.sort(key=lambda item: (item.path.name == "test_standin.py", not item.get_closest_marker("compiles")))
 
 
 def pytest_runtest_setup(item):
