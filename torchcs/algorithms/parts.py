@@ -1,6 +1,5 @@
 """Small parts for layers and recipes: learned factors, other names for ``learn=``, and what quick passes share."""
 
-import math
 from collections.abc import Iterable, Mapping
 from typing import Self
 
@@ -27,9 +26,14 @@ def blend(start: Tensor, end: Tensor, share: Scalar) -> Tensor:
     return end if share == 1 else torch.lerp(start, end, share)
 
 
+def is_one(factor: Scalar) -> bool:
+    """Whether a factor is a fixed 1, as most are until they are learned."""
+    return not isinstance(factor, Tensor) and factor == 1
+
+
 def scaled(value: Tensor, factor: Scalar) -> Tensor:
-    """factor·value, at no cost for the usual factor of 1."""
-    return value if isinstance(factor, float) and factor == 1 else factor * value
+    """factor·value, at no cost for a fixed 1."""
+    return value if is_one(factor) else factor * value
 
 
 def one_more(value: Scalar) -> Scalar:
@@ -47,11 +51,6 @@ def factors(gains: Gains, *names: str) -> list[Bounded]:
     for name in (gains or {}).keys() - set(names):
         raise ValueError(unknown_name("name in gains:", name, names))
     return [Bounded((gains or {}).get(name, 1.0), name=name) for name in names]
-
-
-def log_choices(n: float, k: Tensor) -> Tensor:
-    """ln C(n, k)."""
-    return math.lgamma(n + 1) - (k + 1).lgamma() - (n + 1 - k).lgamma()
 
 
 def paced(cooling: float, A: Operator) -> float:

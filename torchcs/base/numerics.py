@@ -1,6 +1,7 @@
 """Small tensor functions whose values and gradients stay finite at zero. A column has the shape ``(..., 1)``."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -135,6 +136,11 @@ def relative(difference: Tensor, reference: Tensor) -> Tensor:
 def median(values: Tensor) -> Tensor:
     """The lower median of each row, as a column. With deterministic algorithms on, CUDA refuses ``Tensor.median``."""
     return values.topk((values.shape[-1] + 1) // 2, largest=False, sorted=False).values.amax(-1, keepdim=True)
+
+
+def log_choices(n: float, k: Tensor) -> Tensor:
+    """ln C(n, k)."""
+    return math.lgamma(n + 1) - (k + 1).lgamma() - (n + 1 - k).lgamma()
 
 
 def running_sums(values: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcs.base.checks import check_count
-from torchcs.base.numerics import as_real, eps, nonzero, norm, peak
+from torchcs.base.numerics import as_real, eps, log_choices, nonzero, norm, peak
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
 from torchcs.core.methods.recipe import Solve
@@ -131,8 +131,7 @@ def beyond_luck(batch: Batch, x: Tensor, *, group_size: float = 1.0) -> Tensor:
     """
     m, n = batch.A.shape
     k, parts = as_real(torch.count_nonzero(x, -1), x), 2 if x.is_complex() else 1
-    places, chosen = n / group_size, k / group_size
-    luck = math.lgamma(places + 1) - (chosen + 1).lgamma() - (places - chosen + 1).lgamma()
+    luck = log_choices(n / group_size, k / group_size)
     if group_size > 1:
         luck = luck - parts * (1 - 1 / group_size) * torch.xlogy((m - k) / 2, 1 - k / m)
     explained = parts * (k - m) * misfit(batch.A, batch.y, x).log()

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcs.algorithms.admm.rule import ADMMState, Rule, correlation, residuals, scaled
+from torchcs.algorithms.admm.rule import ADMMState, Rule, correlation, residuals
+from torchcs.algorithms.parts import scaled
 from torchcs.base.numerics import eps, nonzero, norm, peak
 from torchcs.base.parameters import Bounded
 from torchcs.base.schedules import extended, fading

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchcs.base.numerics import Scalar, norm
+from torchcs.base.numerics import norm
 from torchcs.core.options import PerSignal
 from torchcs.operators import Operator
 
@@ -28,16 +28,6 @@ def residuals(before: ADMMState, after: ADMMState) -> tuple[Tensor, Tensor]:
 def correlation(state: ADMMState, R: Operator) -> Tensor:
     """Aᴴ(y − Au)."""
     return R.adjoint(R.misfit(state.u, state.b))
-
-
-def is_one(factor: Scalar) -> bool:
-    """Whether a factor is a fixed 1, as most are until they are learned."""
-    return not isinstance(factor, Tensor) and factor == 1
-
-
-def scaled(value: Tensor, factor: Scalar) -> Tensor:
-    """factor·value, at no cost for a fixed 1."""
-    return value if is_one(factor) else factor * value
 
 
 class Rule(nn.Module):

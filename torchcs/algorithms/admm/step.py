@@ -5,8 +5,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchcs.algorithms.admm.rule import ADMMState, Rule, is_one, residuals, scaled
-from torchcs.algorithms.parts import blend, with_threshold_parts
+from torchcs.algorithms.admm.rule import ADMMState, Rule, residuals
+from torchcs.algorithms.parts import blend, is_one, scaled, with_threshold_parts
 from torchcs.base.checks import check_number
 from torchcs.base.numerics import Scalar, column, nonzero, norm
 from torchcs.base.parameters import Bounded, Learn

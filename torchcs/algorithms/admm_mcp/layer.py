@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchcs.algorithms.admm.rule import ADMMState, Rule, scaled
+from torchcs.algorithms.admm.rule import ADMMState, Rule
 from torchcs.algorithms.admm.step import GeneralADMM
 from torchcs.algorithms.admm_mcp.rules import choose_rule
+from torchcs.algorithms.parts import scaled
 from torchcs.base.numerics import Scalar, as_real, nonzero
 from torchcs.base.parameters import Learn
 from torchcs.base.schedules import extended

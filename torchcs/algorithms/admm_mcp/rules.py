@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchcs.algorithms.admm.balanced import Balanced
-from torchcs.algorithms.admm.rule import ADMMState, Rule, correlation, residuals, scaled
+from torchcs.algorithms.admm.rule import ADMMState, Rule, correlation, residuals
+from torchcs.algorithms.parts import scaled
 from torchcs.base.numerics import Scalar, as_real, column, eps, nonzero, norm, peak
 from torchcs.base.parameters import Bounded
 from torchcs.base.schedules import extended, grow

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchcs.algorithms.ipp.layer import IPP, IPPState
-from torchcs.algorithms.parts import any_like_random, blend, like_random, log_choices, paced
-from torchcs.base.numerics import column, eps, exceeds, nonzero, norm, peak, relative, running_sums
+from torchcs.algorithms.parts import any_like_random, blend, like_random, paced
+from torchcs.base.numerics import column, eps, exceeds, log_choices, nonzero, norm, peak, relative, running_sums
 from torchcs.base.schedules import extended, grow
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torchcs.algorithms.lca_admm.state import LCAState, Step, step_length
-from torchcs.algorithms.parts import log_choices, paced
+from torchcs.algorithms.parts import paced
 from torchcs.base.checks import check_number
-from torchcs.base.numerics import column, eps, exceeds, nonzero, norm, real_dtype
+from torchcs.base.numerics import column, eps, exceeds, log_choices, nonzero, norm, real_dtype
 from torchcs.base.parameters import Bounded
 from torchcs.base.schedules import decay, extended, fading, nesterov
 from torchcs.core.options import PerSignal

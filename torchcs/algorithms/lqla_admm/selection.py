@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcs.algorithms.lqla_admm.layer import typical_size
 from torchcs.algorithms.parts import like_random
-from torchcs.base.numerics import eps, kth_largest, nonzero, norm, peak
+from torchcs.base.numerics import eps, kth_largest, log_choices, nonzero, norm, peak
 from torchcs.core.base_solver import BaseSolver
 from torchcs.core.batch import Batch
 from torchcs.core.options import Option, PerSignal
@@ -62,7 +62,7 @@ def robust_criterion(A: Operator, y: Tensor, x: Tensor) -> Tensor:
     free = torch.arange(m, device=y.device) >= fitted
     spread = ((errors / scale).square().log1p() * free).sum(-1, keepdim=True) / (m - fitted)
     count = k.to(scale.dtype)
-    places = math.lgamma(n + 1) - (count + 1).lgamma() - (n - count + 1).lgamma()
+    places = log_choices(n, count)
     twice = 2 if y.is_complex() else 1  # a complex number counts as two
     criterion = twice * (2 * m * (spread + scale.log()) + _VALUE_COST * count) + 2 * places
     return torch.where(k < m, criterion, 1000 * m + count)[:, 0]  # above any criterion

@@ -5,13 +5,12 @@ A subset is a ``(batch, n + m)`` mask over the columns of [A, I]. Those of I sta
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchcs.base.numerics import column, eps, in_double, nonzero, norm, squared
+from torchcs.base.numerics import column, eps, in_double, log_choices, nonzero, norm, squared
 from torchcs.core.batch import Batch
 from torchcs.core.options import PerSignal
 from torchcs.core.result import Result, assemble
@@ -158,7 +157,7 @@ def by_snapshot(v: Tensor, count: int) -> Tensor:
 def _choice_length(total: int, count: Tensor) -> Tensor:
     """The length of a number, and of which that many places among ``total``."""
     count = count.clamp(0, total)
-    ways = math.lgamma(total + 1) - (count + 1).lgamma() - (total - count + 1).lgamma()
+    ways = log_choices(total, count)
     return 2 * (ways + torch.minimum(count, total - count).log1p())
 
 
